@@ -1,0 +1,196 @@
+package capacity
+
+import (
+	"iter"
+	"time"
+)
+
+const (
+	// slowestCPU is the most nanoseconds that a host is taken to need per
+	// packet within a batch, unless the link is very much slower still.
+	slowestCPU = 8000
+	// minBatches is how often something must recur not to be a stall.
+	minBatches = 4
+)
+
+// window is a stretch of one flow, divided into batches.
+type window struct {
+	steps []step
+	// cut is the gap, in nanoseconds, up to which a packet is in the same
+	// batch as its predecessor.
+	cut float32
+	// longest is the longest gap in a train that is not put down to a stall.
+	longest float32
+	// samples counts the steps within trains.
+	samples int
+	// scratch has room for one value per step.
+	scratch []float64
+}
+
+// divide finds the gap that separates the CPU's speed from the link's.
+//
+// Batching moves time between the gaps of a train but keeps their mean. Cross
+// traffic adds to the mean, yet less than doubles it, since it cannot come
+// faster than the link's rate and the train comes at least that fast. So a gap
+// below half the mean was not made by the link.
+func divide(steps []step, scratch []float64) window {
+	w := window{steps: steps, scratch: scratch[:0]}
+	values := w.scratch
+	for _, s := range steps {
+		if s.train {
+			values = append(values, float64(s.gap))
+		}
+	}
+	if w.samples = len(values); w.samples == 0 {
+		return w
+	}
+	gaps := sortInPlace(values)
+	usual := gaps.median()
+	longest := 4 * usual
+	if pauses := gaps.within(longest+1, gaps[len(gaps)-1]+1); len(pauses) >= minBatches {
+		longest = 2 * pauses.median()
+	}
+	var sum float64
+	for _, g := range gaps {
+		sum += min(g, longest)
+	}
+	mean := sum / float64(len(gaps))
+	w.longest = float32(longest)
+	w.cut = float32(max(min(mean/2, slowestCPU), mean/6))
+	if wide := float32(2 * usual); wide > w.cut && usual < slowestCPU && heldBack(steps, wide) {
+		w.cut = wide
+	}
+	return w
+}
+
+// heldBack reports whether most packets that were sent apart arrived together,
+// with gaps up to cut. That reveals batches which no train outlasts: one-way
+// delay falls steeply within each (Prasad, Jain and Dovrolis).
+func heldBack(steps []step, cut float32) bool {
+	var apart, held, inRun int
+	var sent, arrived float32
+	for _, s := range steps {
+		if !s.train {
+			apart++
+		}
+		if s.gap <= cut {
+			sent, arrived = sent+s.sendGap, arrived+s.gap
+			if !s.train {
+				inRun++
+			}
+			continue
+		}
+		if sent > 2*arrived {
+			held += inRun
+		}
+		inRun, sent, arrived = 0, 0, 0
+	}
+	return held >= minBatches && 3*held > apart
+}
+
+func (w *window) batched(i int) bool {
+	return i >= 0 && i < len(w.steps) && w.steps[i].gap <= w.cut
+}
+
+// batches yields the batches that begin and end within steps. The first step
+// of each is the pause before it.
+func (w *window) batches(steps []step) iter.Seq[[]step] {
+	return func(yield func([]step) bool) {
+		start := -1
+		for i, s := range steps {
+			if s.gap <= w.cut {
+				continue
+			}
+			if start >= 0 && !yield(steps[start:i]) {
+				return
+			}
+			start = i
+		}
+	}
+}
+
+// trains yields each run of steps between packets sent back to back.
+func (w *window) trains() iter.Seq[[]step] {
+	return func(yield func([]step) bool) {
+		start := 0
+		for i := 0; i <= len(w.steps); i++ {
+			if i < len(w.steps) && w.steps[i].train {
+				continue
+			}
+			if i > start && !yield(w.steps[start:i]) {
+				return
+			}
+			start = i + 1
+		}
+	}
+}
+
+// extent returns the nanoseconds and the bits that steps cover.
+func extent(steps []step) (nanos, bits float64) {
+	for _, s := range steps {
+		nanos += float64(s.gap)
+		bits += s.bits()
+	}
+	return nanos, bits
+}
+
+// coalescence tells coalescing from stalls by counting batches, not packets: a
+// stall makes one long batch among many single packets.
+func (w *window) coalescence() Coalescence {
+	if w.samples == 0 {
+		return Coalescence{}
+	}
+	var all [][]step
+	for train := range w.trains() {
+		for b := range w.batches(train) {
+			all = append(all, b)
+		}
+	}
+	// Trains show the batches of a busy link. Failing those, take any that a
+	// pause of the sender alone does not explain.
+	explained := 0
+	if len(all) < minBatches {
+		all = all[:0]
+		for b := range w.batches(w.steps) {
+			if all = append(all, b); len(b) > 1 && !spansBursts(b) {
+				explained++
+			}
+		}
+	}
+	var sizes, periods []float64
+	for _, b := range all {
+		if len(b) > 1 {
+			nanos, _ := extent(b)
+			sizes, periods = append(sizes, float64(len(b))), append(periods, nanos)
+		}
+	}
+	c := Coalescence{BatchedShare: w.batchedShare()}
+	if len(sizes) < minBatches || 6*len(sizes) < len(all) {
+		return c
+	}
+	c.Detected = true
+	c.BatchPackets = int(sortInPlace(sizes).median())
+	if 2*explained < len(sizes) {
+		c.Hold = time.Duration(sortInPlace(periods).median())
+	}
+	return c
+}
+
+func spansBursts(batch []step) bool {
+	for _, s := range batch[1:] {
+		if !s.train {
+			return true
+		}
+	}
+	return batch[0].train
+}
+
+func (w *window) batchedShare() float64 {
+	n := 0
+	for i := range w.steps {
+		if w.batched(i) {
+			n++
+		}
+	}
+	return float64(n) / float64(len(w.steps))
+}
