@@ -1,0 +1,68 @@
+version: "2"
+
+run:
+  tests: true
+
+issues:
+  max-issues-per-linter: 0
+  max-same-issues: 0
+
+formatters:
+  enable:
+    - gofumpt
+
+linters:
+  default: standard
+  enable:
+    - copyloopvar
+    - depguard
+    - errorlint
+    - gocritic
+    - misspell
+    - nolintlint
+    - revive
+    - unconvert
+  exclusions:
+    presets:
+      - std-error-handling # Close, Flush, Remove and printing
+  settings:
+    nolintlint:
+      require-explanation: true
+      require-specific: true
+    revive:
+      rules:
+        - name: exported
+        - name: package-comments
+    depguard:
+      rules:
+        core:
+          files:
+            - "**/internal/wire/*.go"
+            - "**/internal/engine/*.go"
+            - "**/internal/sim/*.go"
+            - "**/cc/*.go"
+            - "**/pacing/*.go"
+            - "**/capacity/*.go"
+            - "!$test"
+          deny:
+            - { pkg: net$, desc: &pure "the protocol core touches no socket, file or clock" }
+            - { pkg: os, desc: *pure }
+            - { pkg: syscall, desc: *pure }
+            - { pkg: golang.org/x/sys, desc: *pure }
+            - { pkg: github.com/xdpudt/xdpudt/internal/mono, desc: *pure }
+        library:
+          files:
+            - "${base-path}/*.go"
+            - "**/afxdp/*.go"
+            - "**/bpf/*.go"
+            - "**/capacity/*.go"
+            - "**/cc/*.go"
+            - "**/pacing/*.go"
+            - "**/internal/{buffer,checksum,endpoint,engine,frame,link,loop,mono,nic,route,wire}/**"
+            - "!$test"
+          deny:
+            - { pkg: github.com/spf13, desc: &lean "every user of the library would have to build it" }
+            - { pkg: gonum.org, desc: *lean }
+            - { pkg: github.com/prometheus, desc: *lean }
+            - { pkg: github.com/gopacket, desc: *lean }
+            - { pkg: github.com/xdpudt/xdpudt/internal/lab, desc: *lean }

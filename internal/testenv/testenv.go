@@ -1,0 +1,88 @@
+// Package testenv gives tests what they need from the machine, or skips them
+// with the reason. With XDPUDT_TEST_STRICT=1 in the environment, as in CI, a
+// skip is a failure.
+package testenv
+
+import (
+	"os"
+	"os/exec"
+	"sync"
+	"testing"
+
+	"github.com/xdpudt/xdpudt/internal/lab"
+)
+
+// Skipf skips a test for something that the machine lacks.
+func Skipf(t testing.TB, format string, args ...any) {
+	t.Helper()
+	if os.Getenv("XDPUDT_TEST_STRICT") == "1" {
+		t.Fatalf("XDPUDT_TEST_STRICT forbids this skip: "+format, args...)
+	}
+	t.Skipf(format, args...)
+}
+
+var labAvailable = sync.OnceValue(lab.Available)
+
+// NeedRoot skips the test unless it can make network namespaces and veth pairs.
+func NeedRoot(t testing.TB) {
+	t.Helper()
+	if err := labAvailable(); err != nil {
+		Skipf(t, "needs root on Linux: %v", err)
+	}
+}
+
+// NeedProgram returns the path of a program, or skips the test.
+func NeedProgram(t testing.TB, name, debianPackage string) string {
+	t.Helper()
+	path, err := exec.LookPath(name)
+	if err != nil {
+		Skipf(t, "needs %s (apt-get install %s)", name, debianPackage)
+	}
+	return path
+}
+
+// Pair is lab.NewPair for the length of a test.
+func Pair(t testing.TB, opt lab.Options) *lab.Lab {
+	t.Helper()
+	return open(t, func() (*lab.Lab, error) { return lab.NewPair(opt) })
+}
+
+// Routed is lab.NewRouted for the length of a test.
+func Routed(t testing.TB, opt lab.Options) *lab.Lab {
+	t.Helper()
+	return open(t, func() (*lab.Lab, error) { return lab.NewRouted(opt) })
+}
+
+// Bridged is lab.NewBridged for the length of a test.
+func Bridged(t testing.TB, hosts int, opt lab.Options) *lab.Lab {
+	t.Helper()
+	return open(t, func() (*lab.Lab, error) { return lab.NewBridged(hosts, opt) })
+}
+
+func open(t testing.TB, build func() (*lab.Lab, error)) *lab.Lab {
+	t.Helper()
+	NeedRoot(t)
+	l, err := build()
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() {
+		if err := l.Close(); err != nil {
+			t.Error(err)
+		}
+	})
+	return l
+}
+
+// In returns what f makes inside a host, and fails the test on an error.
+func In[T any](t testing.TB, h *lab.Host, f func() (T, error)) T {
+	t.Helper()
+	var made T
+	if err := h.Do(func() (err error) {
+		made, err = f()
+		return err
+	}); err != nil {
+		t.Fatal(err)
+	}
+	return made
+}
