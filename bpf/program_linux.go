@@ -1,0 +1,135 @@
+package bpf
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"net/netip"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
+	"golang.org/x/sys/unix"
+)
+
+// Options selects a variant of the program.
+type Options struct {
+	// Ifindex is the interface, in the calling thread's network namespace.
+	Ifindex int
+	// Queues is the interface's number of receive queues.
+	Queues int
+	// Generic runs the program in the network stack instead of the driver.
+	Generic bool
+	// MultiBuffer declares that packets may span several buffers (Linux 5.18).
+	MultiBuffer bool
+	// HardwareStamps asks the driver for the NIC's stamp too. It needs Linux
+	// 6.3 with BTF, and excludes Generic.
+	HardwareStamps bool
+	// PassUnfinished leaves packets with an unfinished UDP checksum to the
+	// kernel. Set it where GSO packets can reach the program, which has no
+	// other way to tell a small one from a single datagram.
+	PassUnfinished bool
+}
+
+// Program is a loaded program and its maps. It takes no packet until it has
+// been attached and given a device, a port and a socket. It is not safe for
+// concurrent use.
+type Program struct {
+	opt        Options
+	maps       steerMaps
+	program    *ebpf.Program
+	attachment link.Link
+
+	ports map[uint16]portUse
+	exact map[netip.AddrPort]int // references to each
+	hosts map[netip.Addr]bool
+}
+
+// Load puts the program into the kernel, which needs CAP_BPF and CAP_NET_ADMIN.
+func Load(opt Options) (*Program, error) {
+	if opt.Queues < 1 {
+		return nil, fmt.Errorf("load XDP program: %d queues, need at least 1", opt.Queues)
+	}
+	if opt.Generic && opt.HardwareStamps {
+		// Some kernels allow a device-bound program in generic mode, and crash.
+		return nil, errors.New("load XDP program: generic mode has no hardware stamps")
+	}
+	spec, err := specFor(opt)
+	if err != nil {
+		return nil, fmt.Errorf("prepare XDP program: %w", err)
+	}
+	var loaded struct {
+		steerMaps
+		Program *ebpf.Program `ebpf:"xdpudt"`
+	}
+	if err := spec.LoadAndAssign(&loaded, nil); err != nil {
+		return nil, fmt.Errorf("load XDP program: %w", err)
+	}
+	return &Program{
+		opt: opt, maps: loaded.steerMaps, program: loaded.Program,
+		ports: map[uint16]portUse{}, exact: map[netip.AddrPort]int{}, hosts: map[netip.Addr]bool{},
+	}, nil
+}
+
+// specFor leaves the one program that opt asks for, under the name "xdpudt".
+func specFor(opt Options) (*ebpf.CollectionSpec, error) {
+	spec, err := loadSteer()
+	if err != nil {
+		return nil, err
+	}
+	program := spec.Programs["xdpudt"]
+	if opt.HardwareStamps {
+		program = spec.Programs["xdpudt_hw"]
+		program.Ifindex = uint32(opt.Ifindex)
+		program.Flags |= unix.BPF_F_XDP_DEV_BOUND_ONLY
+	}
+	if opt.MultiBuffer {
+		program.Flags |= unix.BPF_F_XDP_HAS_FRAGS
+	}
+	spec.Programs = map[string]*ebpf.ProgramSpec{"xdpudt": program}
+	spec.Maps["sockets"].MaxEntries = uint32(opt.Queues)
+	return spec, spec.Variables["pass_unfinished"].Set(opt.PassUnfinished)
+}
+
+// Attach puts the program on the interface until Close or the end of the
+// process. It never replaces another program: that gives EBUSY or EEXIST.
+func (p *Program) Attach() error {
+	mode := link.XDPDriverMode
+	if p.opt.Generic {
+		mode = link.XDPGenericMode
+	}
+	attachment, err := link.AttachXDP(link.XDPOptions{Program: p.program, Interface: p.opt.Ifindex, Flags: mode})
+	if err != nil {
+		return fmt.Errorf("attach XDP program: %w", err)
+	}
+	p.attachment = attachment
+	return nil
+}
+
+// SetDevice sets the interface's MAC and the size of the largest IP packet to take.
+func (p *Program) SetDevice(mac [6]byte, maxIPBytes int) error {
+	value := struct {
+		MAC        [6]byte
+		MaxIPBytes uint16
+	}{mac, uint16(min(max(maxIPBytes, 0), math.MaxUint16))}
+	if err := p.maps.Device.Put(uint32(0), value); err != nil {
+		return fmt.Errorf("set the XDP program's device: %w", err)
+	}
+	return nil
+}
+
+// SetSocket sends a queue's packets to the AF_XDP socket fd, until that closes.
+func (p *Program) SetSocket(queue, fd int) error {
+	if err := p.maps.Sockets.Put(uint32(queue), uint32(fd)); err != nil {
+		return fmt.Errorf("steer queue %d to its socket: %w", queue, err)
+	}
+	return nil
+}
+
+// Close detaches and unloads the program.
+func (p *Program) Close() error {
+	var err error
+	if p.attachment != nil {
+		err = p.attachment.Close()
+	}
+	return errors.Join(err, p.program.Close(), p.maps.Close())
+}

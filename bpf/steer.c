@@ -1,0 +1,195 @@
+// SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+
+//go:build ignore
+
+/* Steers plain UDP packets for our ports to AF_XDP sockets, stamped with their
+ * arrival time. Whatever is in doubt goes to the kernel untouched. */
+
+#include "kernel.h"
+
+char licence[] SEC("license") = "Dual BSD/GPL";
+
+/* Bits of a port's entry. */
+enum { PORT_ANY_IPV4 = 1, PORT_ANY_IPV6 = 2, PORT_EXACT = 4 };
+
+/* The longest datagram whose checksum may_be_coalesced works out. */
+enum { MAX_SUMMED_BYTES = 2048 };
+
+struct device {
+	u16 mac[3];
+	u16 max_ip_bytes;
+};
+
+struct port_page {
+	u8 bits[256];
+};
+
+/* With port 0 the key is an address of this host. */
+struct address {
+	u16 words[8];
+	u16 port; /* in host order */
+	u16 version;
+};
+
+/* Set at load, so that the verifier prunes the check where it is off. */
+volatile const u8 pass_unfinished = 0;
+
+struct {
+	MAP_NUMBER(type, MAP_ARRAY);
+	MAP_NUMBER(max_entries, 1);
+	MAP_TYPE(key, u32);
+	MAP_TYPE(value, struct device);
+} device SEC(".maps");
+
+struct {
+	MAP_NUMBER(type, MAP_ARRAY);
+	MAP_NUMBER(max_entries, 256);
+	MAP_TYPE(key, u32);
+	MAP_TYPE(value, struct port_page);
+} ports SEC(".maps");
+
+struct {
+	MAP_NUMBER(type, MAP_HASH);
+	MAP_NUMBER(max_entries, 65536);
+	MAP_NUMBER(map_flags, MAP_NO_PREALLOC);
+	MAP_TYPE(key, struct address);
+	MAP_TYPE(value, u8);
+} addresses SEC(".maps");
+
+struct {
+	MAP_NUMBER(type, MAP_XSKMAP);
+	MAP_NUMBER(max_entries, 1); /* the loader sets the number of queues */
+	MAP_TYPE(key, u32);
+	MAP_TYPE(value, u32);
+} sockets SEC(".maps");
+
+INLINE int is_our_port(struct address *to, u16 port, u8 any_bit)
+{
+	u32 number = port >> 8;
+	struct port_page *page = bpf_map_lookup_elem(&ports, &number);
+	if (!page)
+		return 0;
+	u8 bits = page->bits[port & 0xff];
+	/* A wildcard still asks for an address of this host, or a router would
+	 * swallow the packets that it should forward. */
+	if ((bits & any_bit) && bpf_map_lookup_elem(&addresses, to))
+		return 1;
+	to->port = port;
+	return (bits & PORT_EXACT) && bpf_map_lookup_elem(&addresses, to);
+}
+
+INLINE u16 fold(u32 sum)
+{
+	sum = (sum & 0xffff) + (sum >> 16);
+	return sum + (sum >> 16);
+}
+
+/* A virtual device can hand over several datagrams as one GSO packet, and XDP
+ * is not told. If the whole is within the MTU, the only sign is its unfinished
+ * checksum, which holds just the pseudo-header's sum. One finished checksum in
+ * 65536 has that value by chance, so a match is confirmed by summing. */
+INLINE int may_be_coalesced(u16 *from, int address_words, struct udp *udp, void *end)
+{
+	u32 sum = be16(PROTO_UDP) + udp->bytes;
+#pragma unroll
+	for (int i = 0; i < 2 * address_words; i++)
+		sum += from[i];
+	if (fold(sum) != udp->checksum)
+		return 0;
+	if (be16(udp->bytes) > MAX_SUMMED_BYTES)
+		return 1;
+
+	u16 *p = (u16 *)udp;
+#pragma nounroll
+	for (int i = 0; i < MAX_SUMMED_BYTES / 2 && (void *)(p + 1) <= end; i++)
+		sum += *p++;
+	u8 *odd = (u8 *)p;
+	asm volatile("" : "+r"(odd)); /* keeps the test below in a form that the verifier follows */
+	if ((void *)(odd + 1) <= end)
+		sum += be16(*odd << 8);
+	return fold(sum) != 0xffff;
+}
+
+INLINE int is_ours_ipv4(struct ipv4 *ip, void *end, u32 max_ip_bytes)
+{
+	struct udp *udp = (void *)(ip + 1);
+	if ((void *)(udp + 1) > end || ip->version_length != IPV4_PLAIN || ip->protocol != PROTO_UDP)
+		return 0;
+	if ((ip->fragment & be16(IPV4_FRAGMENT)) || be16(ip->bytes) > max_ip_bytes)
+		return 0;
+	struct address to = {.words = {ip->to[0], ip->to[1]}, .version = 4};
+	if (!is_our_port(&to, be16(udp->to), PORT_ANY_IPV4))
+		return 0;
+	return !(pass_unfinished && may_be_coalesced(ip->from, 2, udp, end));
+}
+
+INLINE int is_ours_ipv6(struct ipv6 *ip, void *end, u32 max_ip_bytes)
+{
+	struct udp *udp = (void *)(ip + 1);
+	if ((void *)(udp + 1) > end || ip->version_class >> 4 != 6 || ip->protocol != PROTO_UDP)
+		return 0;
+	/* A length of zero marks a GSO packet of over 64 KiB. */
+	if (!ip->payload_bytes || be16(ip->payload_bytes) + sizeof(*ip) > max_ip_bytes)
+		return 0;
+	struct address to = {.version = 6};
+	__builtin_memcpy(to.words, ip->to, sizeof(to.words));
+	if (!is_our_port(&to, be16(udp->to), PORT_ANY_IPV6))
+		return 0;
+	return !(pass_unfinished && may_be_coalesced(ip->from, 8, udp, end));
+}
+
+INLINE int is_ours(struct ether *ether, void *end)
+{
+	u32 zero = 0;
+	struct device *dev = bpf_map_lookup_elem(&device, &zero);
+	if (!dev || ether->to[0] != dev->mac[0] || ether->to[1] != dev->mac[1] ||
+	    ether->to[2] != dev->mac[2])
+		return 0;
+	if (ether->type == be16(ETHER_IPV4))
+		return is_ours_ipv4((void *)(ether + 1), end, dev->max_ip_bytes);
+	if (ether->type == be16(ETHER_IPV6))
+		return is_ours_ipv6((void *)(ether + 1), end, dev->max_ip_bytes);
+	return 0;
+}
+
+/* The stamps replace the Ethernet header, which has served its purpose: 64
+ * bits of hardware time, then the low 48 bits of kernel time, in host order.
+ * Unlike metadata space, every driver and kernel has room there. */
+INLINE void write_stamps(struct ether *ether, u64 hardware_ns, u64 kernel_ns)
+{
+	struct {
+		u64 hardware_ns;
+		u32 kernel_low;
+		u16 kernel_high;
+	} stamps = {hardware_ns, kernel_ns, kernel_ns >> 32};
+	__builtin_memcpy(ether, &stamps, sizeof(*ether));
+}
+
+INLINE int steer_packet(struct xdp_md *ctx, int with_hardware)
+{
+	struct ether *ether = (void *)(long)ctx->data;
+	void *end = (void *)(long)ctx->data_end;
+	if ((void *)(ether + 1) > end || !is_ours(ether, end))
+		return XDP_PASS;
+	/* A queue with no socket leaves the packet, still intact, to the kernel. */
+	if (bpf_redirect_map(&sockets, ctx->rx_queue_index, XDP_PASS) != XDP_REDIRECT)
+		return XDP_PASS;
+
+	u64 kernel_ns = bpf_ktime_get_ns(), hardware_ns = 0;
+	if (with_hardware && bpf_xdp_metadata_rx_timestamp(ctx, &hardware_ns))
+		hardware_ns = 0;
+	write_stamps(ether, hardware_ns, kernel_ns);
+	return XDP_REDIRECT;
+}
+
+/* Needs neither kernel BTF nor kfuncs. */
+SEC("xdp") int xdpudt(struct xdp_md *ctx)
+{
+	return steer_packet(ctx, 0);
+}
+
+/* Needs both, and is bound to one device. */
+SEC("xdp") int xdpudt_hw(struct xdp_md *ctx)
+{
+	return steer_packet(ctx, 1);
+}
