@@ -1,0 +1,144 @@
+package engine
+
+import (
+	"time"
+
+	"github.com/xdpudt/xdpudt/cc"
+	"github.com/xdpudt/xdpudt/pacing"
+)
+
+const (
+	maxBurst  = 512 // packets; the most that a controller may ask for
+	maxLosses = 64  // runs listed in one Feedback
+	maxRate   = 1e9 // packets per second
+)
+
+// control gathers feedback for the congestion controller and applies its answers.
+type control struct {
+	controller cc.Controller
+	decision   cc.Decision
+	burst      int
+	feedback   cc.Feedback
+	news       bool // feedback holds something from the peer
+	sentBytes  int  // since the last update
+	tickAt     time.Duration
+	updatedAt  time.Duration
+	limited    LimitTimes // the sender's, at the last update
+}
+
+// SetController replaces the congestion controller, which starts afresh.
+func (c *Conn) SetController(now time.Duration, controller cc.Controller) {
+	c.control.controller = controller
+	c.control.tickAt, c.control.updatedAt = now+cc.SYN, now
+	rtt := c.pathRTT.least
+	if rtt == 0 {
+		rtt = c.session.RTT
+	}
+	c.apply(now, controller.Start(cc.Path{
+		Now:         now,
+		PacketBytes: c.packetBytes(),
+		RTT:         rtt,
+		PeerWindow:  c.session.PeerWindow,
+		Precise:     c.session.Extended,
+		Seed:        c.cfg.Seed,
+	}))
+}
+
+// ECN reports whether packets should leave marked ECN-capable.
+func (c *Conn) ECN() bool { return c.control.decision.ECN && c.session.Extended }
+
+// sane maps a controller's figure to zero, for no limit, or into [1, most].
+// Nonsense such as NaN becomes 1, so that a faulty controller errs on the slow side.
+func sane(v, most float64) float64 {
+	if v == 0 || v >= 1 {
+		return min(v, most)
+	}
+	return 1
+}
+
+func (c *Conn) apply(now time.Duration, d cc.Decision) {
+	d.Rate, d.Window, d.Unacked = sane(d.Rate, maxRate), sane(d.Window, MaxWindow), sane(d.Unacked, MaxWindow)
+	c.control.decision = d
+	c.control.burst = min(d.Burst, maxBurst)
+	if d.Burst <= 0 {
+		c.control.burst = pacing.Burst(d.Rate)
+	}
+	c.sender.pacer.SetRate(now, d.Rate*float64(c.packetBytes()))
+}
+
+func (c *Conn) controlWake() time.Duration {
+	switch k := &c.control; {
+	case k.news && k.decision.Eager:
+		return 0
+	case k.news || c.Unacked():
+		return k.tickAt
+	default:
+		return Never
+	}
+}
+
+func (c *Conn) runController(now time.Duration) {
+	if now < c.controlWake() {
+		return
+	}
+	k, s := &c.control, &c.sender
+	if now >= k.tickAt {
+		if k.tickAt += cc.SYN; k.tickAt <= now {
+			k.tickAt = now + cc.SYN
+		}
+		c.resizeQueue()
+	}
+	c.chargeLimit(now)
+	held := func(l Limit) time.Duration { return s.limited[l] - k.limited[l] }
+
+	f := &k.feedback
+	f.Now, f.PacketBytes = now, c.packetBytes()
+	f.Next, f.Reached, f.Acked, f.InFlight = s.next, s.reached, s.acked, c.inFlight()
+	f.Sent = float64(k.sentBytes) / float64(s.payloadBytes)
+	f.RTT = c.pathRTT.smoothed
+	f.AppLimited = held(LimitApplication)+held(LimitPeerWindow)+held(LimitRateCap) > 0
+	f.WindowLimited = held(LimitCongestionWindow) > 0
+	f.HostLimited = held(LimitHost) > (now-k.updatedAt)/2
+	c.apply(now, k.controller.Update(f))
+
+	*f = cc.Feedback{Losses: f.Losses[:0], ArrivalRate: f.ArrivalRate, Capacity: f.Capacity}
+	k.news, k.sentBytes, k.updatedAt, k.limited = false, 0, now, s.limited
+}
+
+// noteRTT takes a sample measured by our own data. path leaves out our delay
+// in reading the answer, and host does not.
+func (c *Conn) noteRTT(now, path, host time.Duration) {
+	if path < 0 || host > maxRTT {
+		return
+	}
+	path = max(path, time.Microsecond)
+	c.pathRTT.add(path)
+	c.hostRTT.add(host)
+	c.acks.sampledAt = now
+	f := &c.control.feedback
+	if f.LastRTT = path; f.MinRTT == 0 || path < f.MinRTT {
+		f.MinRTT = path
+	}
+}
+
+// noteLoss records that packet n, or a retransmission of it, was lost.
+func (c *Conn) noteLoss(n uint64) {
+	f := &c.control.feedback
+	c.traffic.PacketsLost++
+	c.control.news = true
+	f.Lost++
+	if i := len(f.Losses) - 1; i >= 0 && f.Losses[i].First+uint64(f.Losses[i].Count) == n {
+		f.Losses[i].Count++
+	} else if len(f.Losses) < maxLosses {
+		f.Losses = append(f.Losses, cc.Loss{First: n, Count: 1})
+	}
+}
+
+// noteDelivery records payload that took a given time to arrive.
+func (c *Conn) noteDelivery(bytes int, over time.Duration) {
+	f := &c.control.feedback
+	f.Delivered += float64(bytes) / float64(c.sender.payloadBytes)
+	f.DeliveredOver += max(over, 0)
+	f.Acks++
+	c.control.news = true
+}

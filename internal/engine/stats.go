@@ -1,0 +1,104 @@
+package engine
+
+import "time"
+
+// Traffic has the fields of xdpudt.Traffic, which describes them.
+type Traffic struct {
+	BytesSent, BytesAcked, BytesReceived                    uint64
+	PacketsSent, PacketsResent, PacketsReceived, Duplicates uint64
+	PacketsLost, PacketsMissed                              uint64
+	PacketsMarked                                           uint64
+	Invalid                                                 uint64
+	BufferDrops                                             uint64
+	Timeouts                                                uint64
+	MessagesExpired                                         uint64
+}
+
+// Add sums o into t.
+func (t *Traffic) Add(o *Traffic) {
+	t.BytesSent += o.BytesSent
+	t.BytesAcked += o.BytesAcked
+	t.BytesReceived += o.BytesReceived
+	t.PacketsSent += o.PacketsSent
+	t.PacketsResent += o.PacketsResent
+	t.PacketsReceived += o.PacketsReceived
+	t.Duplicates += o.Duplicates
+	t.PacketsLost += o.PacketsLost
+	t.PacketsMissed += o.PacketsMissed
+	t.PacketsMarked += o.PacketsMarked
+	t.Invalid += o.Invalid
+	t.BufferDrops += o.BufferDrops
+	t.Timeouts += o.Timeouts
+	t.MessagesExpired += o.MessagesExpired
+}
+
+// Limit is what holds a sender back.
+type Limit uint8
+
+// The limits.
+const (
+	LimitApplication Limit = iota
+	LimitPeerWindow
+	LimitCongestionWindow
+	LimitPacing
+	LimitRateCap
+	LimitHost
+	limitCount
+)
+
+// LimitTimes is how long each Limit has held.
+type LimitTimes [limitCount]time.Duration
+
+// Add sums o into t.
+func (t *LimitTimes) Add(o *LimitTimes) {
+	for i, d := range o {
+		t[i] += d
+	}
+}
+
+// Stats is a snapshot of a connection.
+type Stats struct {
+	Traffic
+	Controller                string
+	Extended, HardwareStamps  bool
+	PacketBytes, PayloadBytes int
+	RTT, RTTVar, MinRTT       time.Duration
+	// The rates are in bits of IP packets per second, and zero if unknown.
+	PacingRate, SendCapacity, ReceiveCapacity float64
+	// The windows are in packets. Window is zero if the controller has none.
+	Window                            float64
+	PeerWindow                        int
+	SendQueueBytes, ReceiveQueueBytes int64
+	Limited                           LimitTimes
+}
+
+// Stats returns a snapshot. It may be called after the connection is done.
+func (c *Conn) Stats(now time.Duration) Stats {
+	s, packetBytes := &c.sender, c.packetBytes()
+	st := Stats{
+		Traffic:           c.traffic,
+		Controller:        c.control.controller.Name(),
+		Extended:          c.session.Extended,
+		HardwareStamps:    c.arrivals.hardware,
+		PacketBytes:       packetBytes,
+		PayloadBytes:      s.payloadBytes,
+		RTT:               c.pathRTT.smoothed,
+		RTTVar:            c.pathRTT.variance,
+		MinRTT:            c.pathRTT.least,
+		PacingRate:        c.control.decision.Rate * 8 * float64(packetBytes),
+		SendCapacity:      c.control.feedback.Capacity * 8 * float64(packetBytes),
+		ReceiveCapacity:   c.arrivals.capacity,
+		Window:            c.control.decision.Window,
+		PeerWindow:        int(s.peerLimit - min(s.peerLimit, s.acked)),
+		SendQueueBytes:    int64(s.buf.End() - s.offsetOf(s.acked)),
+		ReceiveQueueBytes: c.receiver.unreadBytes,
+		Limited:           s.limited,
+	}
+	if st.Window == 0 {
+		st.Window = c.control.decision.Unacked
+	}
+	if !c.Done() {
+		st.Limited[s.limit] += max(0, now-s.limitSince)
+	}
+	return st
+}
