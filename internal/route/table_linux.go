@@ -1,0 +1,156 @@
+package route
+
+import (
+	"fmt"
+	"net"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
+)
+
+// Table holds the paths in use through one interface. It is safe for
+// concurrent use, and costs two goroutines however many paths it has.
+type Table struct {
+	kernel kernel
+	events *nl.NetlinkSocket
+	onHost func(Host)
+
+	// What the kernel has announced and the worker has yet to read again.
+	hostChanged, routesChanged, eventsLost atomic.Bool
+	wake                                   chan struct{}
+	gone, closed                           chan struct{}
+	workers                                sync.WaitGroup
+
+	mu         sync.Mutex
+	host       Host
+	paths      map[ends]*Path
+	neighbours map[netip.Addr]*neighbour
+}
+
+type ends struct{ source, dest netip.Addr }
+
+// Path is the way to one destination, shared by all who send there. Its
+// methods do not block.
+type Path struct {
+	ends ends
+	refs atomic.Int64
+	hop  atomic.Pointer[neighbour] // nil while there is no route by our interface
+}
+
+// MACs returns the addresses for a frame, or nil if they are not known.
+func (p *Path) MACs() *MACs {
+	if hop := p.hop.Load(); hop != nil {
+		return hop.macs.Load()
+	}
+	return nil
+}
+
+// Routed reports whether the destination is still reached by our interface.
+func (p *Path) Routed() bool { return p.hop.Load() != nil }
+
+// Suspect has the next hop's MAC checked, and looked for afresh if it is silent.
+func (p *Path) Suspect() {
+	if hop := p.hop.Load(); hop != nil {
+		hop.suspected.Store(true)
+	}
+}
+
+// Release undoes one Acquire.
+func (p *Path) Release() { p.refs.Add(-1) }
+
+// Open starts to follow an interface of the calling thread's network
+// namespace. It calls onHost before it returns, and from another goroutine
+// after each change, until Close.
+func Open(ifindex int, onHost func(Host)) (*Table, error) {
+	// Subscribing first leaves no gap in which a change could be missed.
+	events, err := nl.Subscribe(unix.NETLINK_ROUTE, unix.RTNLGRP_LINK, unix.RTNLGRP_NEIGH,
+		unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV4_ROUTE, unix.RTNLGRP_IPV4_RULE,
+		unix.RTNLGRP_IPV6_IFADDR, unix.RTNLGRP_IPV6_ROUTE, unix.RTNLGRP_IPV6_RULE, unix.RTNLGRP_NEXTHOP)
+	if err != nil {
+		return nil, fmt.Errorf("follow routes by netlink: %w", err)
+	}
+	t := &Table{
+		events: events, onHost: onHost,
+		wake: make(chan struct{}, 1), gone: make(chan struct{}), closed: make(chan struct{}),
+		paths: map[ends]*Path{}, neighbours: map[netip.Addr]*neighbour{},
+	}
+	if t.kernel, err = openKernel(ifindex); err != nil {
+		events.Close()
+		return nil, fmt.Errorf("read routes by netlink: %w", err)
+	}
+	if err := t.readHost(); err != nil {
+		t.Close()
+		return nil, err
+	}
+	t.workers.Go(t.listen)
+	t.workers.Go(t.work)
+	return t, nil
+}
+
+// Gone is closed when the interface is removed or leaves the namespace.
+func (t *Table) Gone() <-chan struct{} { return t.gone }
+
+// Close stops following the kernel. It must be called once.
+func (t *Table) Close() {
+	close(t.closed)
+	t.events.Close()
+	t.workers.Wait()
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.kernel.close()
+}
+
+// Acquire asks the kernel for the route from source, which may be unspecified,
+// to dest. It starts to resolve the next hop, but does not wait for that.
+func (t *Table) Acquire(source, dest netip.Addr) (*Path, Route, error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	select {
+	case <-t.closed:
+		return nil, Route{}, net.ErrClosed
+	case <-t.gone:
+		return nil, Route{}, errRemoved
+	default:
+	}
+	// Asking each time also finds a path MTU that ICMP lowered, which is not announced.
+	route, err := t.kernel.lookup(source, dest)
+	if err != nil {
+		return nil, Route{}, err
+	}
+	if route.MTU == 0 || route.MTU > t.host.MTU {
+		route.MTU = t.host.MTU
+	}
+	key := ends{route.Source, dest}
+	path := t.paths[key]
+	if path == nil {
+		path = &Path{ends: key}
+		if t.paths[key] = path; len(t.paths) == 1 {
+			t.wakeWorker()
+		}
+	}
+	path.refs.Add(1)
+	t.setHop(path, route.NextHop)
+	return path, route, nil
+}
+
+// setHop points path at the neighbour addr, or at none if addr is zero.
+func (t *Table) setHop(path *Path, addr netip.Addr) {
+	hop := t.neighbours[addr]
+	if hop == nil && addr.IsValid() {
+		hop = &neighbour{addr: addr}
+		t.neighbours[addr] = hop
+		t.kernel.tend(hop, t.host.MAC, time.Now())
+	}
+	if hop != nil {
+		hop.paths++
+	}
+	if old := path.hop.Swap(hop); old != nil {
+		if old.paths--; old.paths == 0 {
+			delete(t.neighbours, old.addr)
+		}
+	}
+}
