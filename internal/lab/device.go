@@ -3,6 +3,7 @@ package lab
 import (
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"net/netip"
 	"time"
@@ -59,6 +60,20 @@ func (h *Host) Shape(bitsPerSecond float64, burstBytes int, queue time.Duration)
 		return fmt.Errorf("shape %s: the rate must be at least 8 bit/s", h.Dev)
 	}
 	return h.change("shape", func(l netlink.Link) error { return addTokenBucket(l, bitsPerSecond/8, burstBytes, queue) })
+}
+
+// DropAtRandom loses a share, 0 to 1, of the frames that arrive at this
+// interface, until stop is closed. Unlike the emulated wire it leaves the
+// offloads alone. It is an XDP program, so use it on a port of the middle.
+func (h *Host) DropAtRandom(share float64) (stop io.Closer, err error) {
+	if !(share >= 0 && share <= 1) {
+		return nil, fmt.Errorf("cannot lose %g%% of the frames", 100*share)
+	}
+	err = h.change("lose frames at", func(l netlink.Link) (err error) {
+		stop, err = dropAtRandom(l.Attrs().Index, share)
+		return err
+	})
+	return stop, err
 }
 
 // SetOffloads turns transmit checksumming and segmentation offload on or off.

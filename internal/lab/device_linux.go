@@ -71,8 +71,6 @@ func addTokenBucket(l netlink.Link, bytesPerSecond float64, burstBytes int, queu
 	})
 }
 
-const ethernetBytes = 14
-
 func setFeatures(dev string, on bool, names []string) error {
 	tool, err := ethtool.NewEthtool()
 	if err != nil {

@@ -37,6 +37,8 @@ type Lab struct {
 	// ToA and ToB are the first two. A pair has no middle, so they are nil.
 	Ports    []*Host
 	ToA, ToB *Host
+	// Wire is nil unless the lab is from NewEmulated.
+	Wire *Wire
 
 	spaces []*namespace
 }
@@ -100,6 +102,9 @@ func NewBridged(n int, opt Options) (*Lab, error) {
 // A namespace lives on while a socket made in it is open.
 func (l *Lab) Close() error {
 	var errs []error
+	if l.Wire != nil {
+		errs = append(errs, l.Wire.stop())
+	}
 	for _, ns := range l.spaces {
 		errs = append(errs, ns.close())
 	}

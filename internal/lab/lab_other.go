@@ -5,6 +5,7 @@ package lab
 import (
 	"errors"
 	"fmt"
+	"io"
 	"net/netip"
 	"os/exec"
 	"runtime"
@@ -25,3 +26,5 @@ func configureFamily(netlink.Link, netip.Prefix, *Host) error        { return er
 func addTokenBucket(netlink.Link, float64, int, time.Duration) error { return errNotLinux }
 func setFeatures(string, bool, []string) error                       { return errNotLinux }
 func bridge([]*Host) error                                           { return errNotLinux }
+func (*Wire) start([]*Host, int) error                               { return errNotLinux }
+func dropAtRandom(int, float64) (io.Closer, error)                   { return nil, errNotLinux }

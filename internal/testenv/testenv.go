@@ -31,6 +31,24 @@ func NeedRoot(t testing.TB) {
 	}
 }
 
+var xdpAvailable = sync.OnceValue(func() error {
+	l, err := lab.NewEmulated(lab.WireConfig{})
+	if err != nil {
+		return err
+	}
+	return l.Close()
+})
+
+// NeedXDP is NeedRoot for a test that also loads XDP programs and opens AF_XDP
+// sockets, which some containers and kernels do not allow even to root.
+func NeedXDP(t testing.TB) {
+	t.Helper()
+	NeedRoot(t)
+	if err := xdpAvailable(); err != nil {
+		Skipf(t, "needs XDP and AF_XDP: %v", err)
+	}
+}
+
 // NeedProgram returns the path of a program, or skips the test.
 func NeedProgram(t testing.TB, name, debianPackage string) string {
 	t.Helper()
@@ -57,6 +75,20 @@ func Routed(t testing.TB, opt lab.Options) *lab.Lab {
 func Bridged(t testing.TB, hosts int, opt lab.Options) *lab.Lab {
 	t.Helper()
 	return open(t, func() (*lab.Lab, error) { return lab.NewBridged(hosts, opt) })
+}
+
+// Emulated is lab.NewEmulated for the length of a test. It logs the wire's
+// counters if the test fails.
+func Emulated(t testing.TB, cfg lab.WireConfig) *lab.Lab {
+	t.Helper()
+	NeedXDP(t)
+	l := open(t, func() (*lab.Lab, error) { return lab.NewEmulated(cfg) })
+	t.Cleanup(func() {
+		if t.Failed() {
+			t.Logf("wire: %+v", l.Wire.Stats())
+		}
+	})
+	return l
 }
 
 func open(t testing.TB, build func() (*lab.Lab, error)) *lab.Lab {
