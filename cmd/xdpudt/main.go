@@ -1,0 +1,84 @@
+// Command xdpudt measures links and moves data with UDT, over AF_XDP or kernel UDP.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+)
+
+func newRootCommand() *cobra.Command {
+	root := &cobra.Command{
+		Use:   "xdpudt",
+		Short: "Fast, reliable UDT over AF_XDP or kernel UDP",
+		Long: `xdpudt measures links and moves data with the UDT protocol.
+
+It uses kernel UDP, which needs no privileges, unless --dev names an
+interface for AF_XDP.`,
+		Example: `  xdpudt demo                       see it work on this machine
+  xdpudt bench -s                   wait for tests, as iperf3 -s does
+  xdpudt bench -c HOST --dev eth0   measure the path to HOST over AF_XDP
+  xdpudt recv -l :9000 big.iso      receive a file...
+  xdpudt send HOST:9000 big.iso     ...that this sends`,
+		SilenceUsage:  true,
+		SilenceErrors: true,
+	}
+	root.SetFlagErrorFunc(usageError)
+	root.AddCommand(
+	// One line for each subcommand.
+	)
+	return root
+}
+
+// usageError is a mistake on the command line, with a pointer to the help.
+func usageError(cmd *cobra.Command, err error) error {
+	return fmt.Errorf("%w\nTry '%s --help'", err, cmd.CommandPath())
+}
+
+// signalError is the cause with which a signal cancels a command's context.
+type signalError struct{ signal syscall.Signal }
+
+func (e signalError) Error() string { return "stopped by a signal (" + e.signal.String() + ")" }
+
+// signalContext ends at the first INT, TERM or HUP. A second one kills the process.
+func signalContext() context.Context {
+	// With SIGPIPE caught, a closed pipe is a write error that the peer hears of.
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
+
+	signals := make(chan os.Signal, 1)
+	signal.Notify(signals, syscall.SIGINT, syscall.SIGTERM)
+	if !signal.Ignored(syscall.SIGHUP) { // as it is under nohup
+		signal.Notify(signals, syscall.SIGHUP)
+	}
+	ctx, cancel := context.WithCancelCause(context.Background())
+	go func() {
+		cancel(signalError{(<-signals).(syscall.Signal)})
+		os.Exit(signalError{(<-signals).(syscall.Signal)}.status())
+	}()
+	return ctx
+}
+
+// status is what a shell reports for a process that the signal killed.
+func (e signalError) status() int { return 128 + int(e.signal) }
+
+func main() {
+	ctx := signalContext()
+	err := newRootCommand().ExecuteContext(ctx)
+	if err == nil {
+		return
+	}
+	status := 1
+	if stopped, ok := errors.AsType[signalError](context.Cause(ctx)); ok {
+		status = stopped.status()
+		if errors.Is(err, context.Canceled) {
+			err = stopped
+		}
+	}
+	fmt.Fprintln(os.Stderr, "xdpudt:", err)
+	os.Exit(status)
+}
