@@ -1,0 +1,221 @@
+package nic
+
+import (
+	"errors"
+	"maps"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/safchain/ethtool"
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/xdpudt/xdpudt/internal/lab"
+	"github.com/xdpudt/xdpudt/internal/testenv"
+)
+
+func openIn(t *testing.T, h *lab.Host, name string) *Device {
+	t.Helper()
+	d := testenv.In(t, h, func() (*Device, error) { return Open(name) })
+	t.Cleanup(func() { d.Close() })
+	return d
+}
+
+func must[T any](v T, err error) func(*testing.T) T {
+	return func(t *testing.T) T {
+		t.Helper()
+		if err != nil {
+			t.Fatal(err)
+		}
+		return v
+	}
+}
+
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func TestMissingInterface(t *testing.T) {
+	for _, name := range []string{"no-such-dev", "", strings.Repeat("x", 300)} {
+		if _, err := Open(name); !errors.Is(err, ErrNotFound) {
+			t.Errorf("Open(%q): %v", name, err)
+		}
+	}
+}
+
+func TestVeth(t *testing.T) {
+	a := testenv.Pair(t, lab.Options{MTU: 3000, Queues: 3}).A
+	d := openIn(t, a, a.Dev)
+	info := must(d.Info())(t)
+	want := Info{Name: a.Dev, Index: info.Index, Driver: "veth", MTU: 3000, RxQueues: 3, SpeedMbps: 10000, Up: true, Carrier: true, Ethernet: true}
+	if info != want {
+		t.Errorf("got  %+v\nwant %+v", info, want)
+	}
+	if f, err := d.XDPFeatures(); !errors.Is(err, errors.ErrUnsupported) && f != (XDPFeatures{Native: true, MultiBuffer: true, RxTimestamp: true}) {
+		t.Errorf("XDPFeatures = %+v, %v", f, err)
+	}
+	_, getErr := d.Coalescing()
+	_, setErr := d.SetCoalescing(Coalescing{RxUsecs: 50})
+	if !errors.Is(getErr, ErrNoCoalescing) || !errors.Is(setErr, ErrNoCoalescing) {
+		t.Errorf("coalescing: %v; %v", getErr, setErr)
+	}
+	if _, err := d.EnableHardwareStamps(); !errors.Is(err, ErrNoHardwareStamps) {
+		t.Errorf("hardware stamps: %v", err)
+	}
+}
+
+func TestOffloadsAreRestored(t *testing.T) {
+	a := testenv.Pair(t, lab.Options{}).A
+	d := openIn(t, a, a.Dev)
+	before := must(d.Offloads())(t)
+	restore := must(d.SetOffloads(map[string]bool{"rx-gro": true, "tx-checksum-ip-generic": false}))(t)
+	if now := must(d.Offloads())(t); !now["rx-gro"] || now["tx-checksum-ip-generic"] {
+		t.Errorf("not applied: %v", now)
+	}
+	check(t, restore())
+	for _, impossible := range []string{"rx-lro", "no-such-feature"} {
+		if _, err := d.SetOffloads(map[string]bool{"rx-gro": true, impossible: true}); err == nil {
+			t.Errorf("%s was accepted", impossible)
+		}
+	}
+	if after := must(d.Offloads())(t); !maps.Equal(before, after) {
+		t.Errorf("before %v\nafter %v", before, after)
+	}
+
+	restore = must(d.SetOffloads(map[string]bool{"rx-gro": true}))(t)
+	check(t, a.Remove())
+	check(t, restore())
+	if _, err := d.Info(); !errors.Is(err, ErrNotFound) {
+		t.Errorf("Info of a removed device: %v", err)
+	}
+}
+
+// The tun driver is the one virtual device with a coalescing field, rx-frames.
+func TestCoalescingOnTap(t *testing.T) {
+	a := testenv.Pair(t, lab.Options{}).A
+	tap := &netlink.Tuntap{LinkAttrs: netlink.LinkAttrs{Name: "tap0"}, Mode: netlink.TUNTAP_MODE_TAP}
+	if err := a.Do(func() error { return netlink.LinkAdd(tap) }); err != nil {
+		testenv.Skipf(t, "no tap device: %v", err)
+	}
+	d := openIn(t, a, "tap0")
+	expect := func(want Coalescing) {
+		t.Helper()
+		if got := must(d.Coalescing())(t); got != want {
+			t.Fatalf("got %v, want %v", got, want)
+		}
+	}
+	must(d.SetCoalescing(Coalescing{RxFrames: 3}))(t)
+	restore := must(d.SetCoalescing(Coalescing{RxFrames: 32}))(t)
+	if _, err := d.SetCoalescing(Coalescing{RxUsecs: 50}); !errors.Is(err, ErrRefused) {
+		t.Errorf("rx-usecs: %v", err)
+	}
+	expect(Coalescing{RxFrames: 32})
+	check(t, a.Do(func() error { return netlink.LinkSetName(tap, "renamed") }))
+	check(t, restore())
+	expect(Coalescing{RxFrames: 3})
+}
+
+func TestDeferral(t *testing.T) {
+	want := Deferral{Polls: 2, Timeout: 200 * time.Microsecond}
+	a := testenv.Pair(t, lab.Options{Queues: 2}).A
+	d := openIn(t, a, a.Dev)
+	apply := func() Restore {
+		return testenv.In(t, a, func() (Restore, error) { return d.DeferInterrupts(want) })
+	}
+	sysfs := func() string {
+		return testenv.In(t, a, func() (string, error) {
+			dir := must(d.openSysfs(a.Dev))(t)
+			defer dir.Close()
+			return must(readAttribute(dir, "napi_defer_hard_irqs"))(t) + " " + must(readAttribute(dir, "gro_flush_timeout"))(t), nil
+		})
+	}
+
+	restore := apply() // an idle veth has no NAPI instance
+	if got := sysfs(); got != "2 200000" {
+		t.Errorf("sysfs has %q", got)
+	}
+	check(t, restore())
+	check(t, restore())
+	if got := sysfs(); got != "0 0" {
+		t.Errorf("sysfs was restored to %q", got)
+	}
+
+	must(d.SetOffloads(map[string]bool{"rx-gro": true}))(t) // now it has one per queue
+	before := d.napiDeferrals()
+	if len(before) == 0 {
+		t.Log("this kernel has no settings per NAPI instance")
+		return
+	}
+	restore = apply()
+	for id, got := range d.napiDeferrals() {
+		if got != want {
+			t.Errorf("NAPI %d has %+v", id, got)
+		}
+	}
+	if got := sysfs(); got != "0 0" || len(before) != 2 {
+		t.Errorf("%d instances, and sysfs has %q", len(before), got)
+	}
+	check(t, restore())
+	if after := d.napiDeferrals(); !maps.Equal(before, after) {
+		t.Errorf("restored %v to %v", before, after)
+	}
+}
+
+// strictDriver, like ice and i40e, takes no new interval while adaptive.
+type strictDriver struct{ ethtool.Coalesce }
+
+func (s *strictDriver) GetCoalesce(string) (ethtool.Coalesce, error) { return s.Coalesce, nil }
+
+func (s *strictDriver) SetCoalesce(_ string, c ethtool.Coalesce) (ethtool.Coalesce, error) {
+	if c.UseAdaptiveRxCoalesce != 0 && c.RxCoalesceUsecs != s.RxCoalesceUsecs {
+		return c, unix.EINVAL
+	}
+	s.Coalesce = c
+	return c, nil
+}
+
+func TestAdaptiveCoalescingIsRestored(t *testing.T) {
+	before := ethtool.Coalesce{RxCoalesceUsecs: 50, TxCoalesceUsecs: 7, UseAdaptiveRxCoalesce: 1}
+	driver := &strictDriver{before}
+	undo := must(setCoalescing(driver, "", Coalescing{RxUsecs: 250}))(t)
+	if driver.Coalesce != (ethtool.Coalesce{RxCoalesceUsecs: 250, TxCoalesceUsecs: 7}) {
+		t.Errorf("set to %+v", driver.Coalesce)
+	}
+	check(t, undo(""))
+	if driver.Coalesce != before {
+		t.Errorf("restored to %+v", driver.Coalesce)
+	}
+}
+
+func TestHardwareStampsOnScriptedDriver(t *testing.T) {
+	before := unix.HwTstampConfig{Tx_type: unix.HWTSTAMP_TX_ON, Rx_filter: unix.HWTSTAMP_FILTER_PTP_V2_EVENT}
+	for granted, wantErr := range map[int32]error{unix.HWTSTAMP_FILTER_ALL: nil, unix.HWTSTAMP_FILTER_SOME: ErrNoHardwareStamps} {
+		state := before
+		undo, err := stamper{
+			get: func(string) (*unix.HwTstampConfig, error) { return new(state), nil },
+			set: func(_ string, c *unix.HwTstampConfig) error {
+				if c.Rx_filter == unix.HWTSTAMP_FILTER_ALL {
+					c.Rx_filter = granted
+				}
+				state = *c
+				return nil
+			},
+		}.enable("")
+		if !errors.Is(err, wantErr) {
+			t.Fatalf("filter %d: %v", granted, err)
+		}
+		if err == nil {
+			if state.Rx_filter != unix.HWTSTAMP_FILTER_ALL || state.Tx_type != before.Tx_type {
+				t.Errorf("set to %+v", state)
+			}
+			check(t, undo(""))
+		}
+		if state != before {
+			t.Errorf("filter %d: left at %+v", granted, state)
+		}
+	}
+}

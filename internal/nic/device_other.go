@@ -1,0 +1,43 @@
+//go:build !linux
+
+package nic
+
+import (
+	"errors"
+	"fmt"
+)
+
+var errNotLinux = fmt.Errorf("device settings need Linux: %w", errors.ErrUnsupported)
+
+// Device exists only on Linux.
+type Device struct{}
+
+// Open always fails here.
+func Open(string) (*Device, error) { return nil, errNotLinux }
+
+// Close always fails here.
+func (*Device) Close() error { return errNotLinux }
+
+// Info always fails here.
+func (*Device) Info() (Info, error) { return Info{}, errNotLinux }
+
+// XDPFeatures always fails here.
+func (*Device) XDPFeatures() (XDPFeatures, error) { return XDPFeatures{}, errNotLinux }
+
+// Coalescing always fails here.
+func (*Device) Coalescing() (Coalescing, error) { return Coalescing{}, errNotLinux }
+
+// SetCoalescing always fails here.
+func (*Device) SetCoalescing(Coalescing) (Restore, error) { return nil, errNotLinux }
+
+// EnableHardwareStamps always fails here.
+func (*Device) EnableHardwareStamps() (Restore, error) { return nil, errNotLinux }
+
+// DeferInterrupts always fails here.
+func (*Device) DeferInterrupts(Deferral) (Restore, error) { return nil, errNotLinux }
+
+// Offloads always fails here.
+func (*Device) Offloads() (map[string]bool, error) { return nil, errNotLinux }
+
+// SetOffloads always fails here.
+func (*Device) SetOffloads(map[string]bool) (Restore, error) { return nil, errNotLinux }

@@ -1,0 +1,83 @@
+// Package nic reads and changes the settings of a network device.
+//
+// Settings outlive the process, so every change returns a function that puts
+// back what was there. Call those in reverse order, before Close.
+package nic
+
+import (
+	"errors"
+	"fmt"
+	"time"
+)
+
+// Errors to test for with errors.Is.
+var (
+	ErrNotFound = errors.New("no such interface")
+	// ErrNoCoalescing is what veth and most virtual devices give.
+	ErrNoCoalescing = errors.New("the driver has no interrupt coalescing settings")
+	// ErrRefused means that the driver lacks one of the fields, or rejects its value.
+	ErrRefused          = errors.New("the driver refuses the setting")
+	ErrNoHardwareStamps = errors.New("the driver cannot timestamp every received packet")
+)
+
+// Restore undoes one change. It succeeds if the device has gone.
+type Restore = func() error
+
+// Info is a snapshot of a device.
+type Info struct {
+	Name  string
+	Index int
+	// Driver, Firmware and Bus are empty where the device does not say.
+	Driver, Firmware, Bus string
+	MTU                   int
+	// RxQueues is the number in use, at least 1.
+	RxQueues int
+	// SpeedMbps is zero if unknown.
+	SpeedMbps int
+	// Up is the administrator's choice, and Carrier the state of the link.
+	Up, Carrier bool
+	Ethernet    bool
+	// XDPProgram is the ID of the attached program, or zero. XDPGeneric is set
+	// if it runs in generic mode.
+	XDPProgram uint32
+	XDPGeneric bool
+	// HardwareStamps is whether the NIC can stamp every received packet.
+	HardwareStamps bool
+}
+
+// XDPFeatures is what a driver declares. Linux 6.3 is the first to tell.
+type XDPFeatures struct {
+	// Native means that it runs XDP programs and can redirect to a socket.
+	Native   bool
+	ZeroCopy bool
+	// MultiBuffer is for packets that span frames, and ZeroCopyMultiBuffer
+	// for the same in zero-copy mode.
+	MultiBuffer, ZeroCopyMultiBuffer bool
+	// RxTimestamp means that XDP programs can read hardware stamps.
+	RxTimestamp bool
+	// TxChecksum means that zero-copy sockets can leave checksums to the NIC.
+	TxChecksum bool
+}
+
+// Coalescing is when a NIC raises a receive interrupt, in ethtool's terms.
+type Coalescing struct {
+	RxUsecs, RxFrames uint32
+	// Adaptive lets the driver choose.
+	Adaptive bool
+}
+
+func (c Coalescing) String() string {
+	adaptive := "off"
+	if c.Adaptive {
+		adaptive = "on"
+	}
+	return fmt.Sprintf("adaptive-rx %s rx-usecs %d rx-frames %d", adaptive, c.RxUsecs, c.RxFrames)
+}
+
+// Deferral keeps a receive queue's interrupt masked in favour of polling.
+type Deferral struct {
+	// Polls is napi_defer_hard_irqs: how many empty polls precede unmasking.
+	Polls uint32
+	// Timeout is gro_flush_timeout: the time between those polls.
+	Timeout time.Duration
+}
