@@ -64,7 +64,7 @@ func (h *Host) Shape(bitsPerSecond float64, burstBytes int, queue time.Duration)
 
 // DropAtRandom loses a share, 0 to 1, of the frames that arrive at this
 // interface, until stop is closed. Unlike the emulated wire it leaves the
-// offloads alone. It is an XDP program, so use it on a port of the middle.
+// offloads alone. It is an XDP program, so the interface can have no other.
 func (h *Host) DropAtRandom(share float64) (stop io.Closer, err error) {
 	if !(share >= 0 && share <= 1) {
 		return nil, fmt.Errorf("cannot lose %g%% of the frames", 100*share)
