@@ -23,8 +23,9 @@ const (
 	// maxDeafSleep keeps the receive rings from filling while the loop sleeps
 	// without watching them.
 	maxDeafSleep = time.Millisecond
-	// batchFrames is small, so that receiving never holds up a delivery for long.
-	batchFrames = 16
+	// A pass takes in more than it delivers, because a kernel peer answers on
+	// the wire's own thread: each ACK delivered can bring several frames back.
+	receiveFrames, deliverFrames = 256, 64
 )
 
 // port is the wire's end of one host's veth pair.
@@ -41,7 +42,7 @@ type wireLoop struct {
 	stopping  atomic.Bool
 	stopEvent *os.File
 	resources []io.Closer
-	frames    [batchFrames][]byte
+	frames    [receiveFrames][]byte
 }
 
 func (w *Wire) start(ports []*Host, frameBytes int) error {
@@ -93,6 +94,9 @@ func (w *wireLoop) openPort(p *port, h *Host, frameBytes int) (err error) {
 	}
 	const onePage = 3500 // the most that veth gives a program in one buffer
 	cfg := afxdp.Config{Ifindex: attrs.Index, Mode: afxdp.Copy, FrameBytes: frameBytes, MultiBuffer: frameBytes > onePage}
+	if w.cfg.BitsPerSecond >= 500e6 {
+		cfg.RxChunks = 32768 // a sender in slow start fills the default within a time slice or two
+	}
 	return h.Do(func() error {
 		if p.socket, err = afxdp.Open(cfg); err != nil {
 			return err
@@ -197,7 +201,7 @@ func (w *wireLoop) receive(from *port, l *lane) bool {
 }
 
 func (w *wireLoop) deliver(l *lane, to *port, now time.Duration) {
-	for l.nextDue() <= now {
+	for n := 0; n < deliverFrames && l.nextDue() <= now; n++ {
 		slot := to.socket.Reserve()
 		if slot == nil {
 			to.unsent = true
