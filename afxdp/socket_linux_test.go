@@ -1,4 +1,4 @@
-package afxdp
+package afxdp_test
 
 import (
 	"bytes"
@@ -13,9 +13,12 @@ import (
 	"github.com/gopacket/gopacket/layers"
 	"golang.org/x/sys/unix"
 
+	"github.com/xdpudt/xdpudt/afxdp"
 	"github.com/xdpudt/xdpudt/internal/lab"
 	"github.com/xdpudt/xdpudt/internal/testenv"
 )
+
+var send, numbered = afxdp.Send, afxdp.Numbered
 
 func must(t testing.TB, err error) {
 	t.Helper()
@@ -24,12 +27,12 @@ func must(t testing.TB, err error) {
 	}
 }
 
-func tryOpen(t testing.TB, h *lab.Host, cfg Config) (s *Socket, err error) {
+func tryOpen(t testing.TB, h *lab.Host, cfg afxdp.Config) (s *afxdp.Socket, err error) {
 	err = h.Do(func() error {
 		dev, err := net.InterfaceByName(h.Dev)
 		if err == nil {
 			cfg.Ifindex = dev.Index
-			s, err = Open(cfg)
+			s, err = afxdp.Open(cfg)
 		}
 		return err
 	})
@@ -41,7 +44,7 @@ func tryOpen(t testing.TB, h *lab.Host, cfg Config) (s *Socket, err error) {
 
 // toKernel opens a socket on A, a kernel UDP socket on B, and returns a maker
 // of frames from one to the other.
-func toKernel(t *testing.T, l *lab.Lab, cfg Config) (*Socket, *net.UDPConn, func(payload []byte) []byte) {
+func toKernel(t *testing.T, l *lab.Lab, cfg afxdp.Config) (*afxdp.Socket, *net.UDPConn, func(payload []byte) []byte) {
 	s, err := tryOpen(t, l.A, cfg)
 	must(t, err)
 	conn := testenv.In(t, l.B, func() (*net.UDPConn, error) { return net.ListenUDP("udp4", &net.UDPAddr{Port: 9}) })
@@ -69,7 +72,7 @@ func expect(t *testing.T, conn *net.UDPConn, want []byte) {
 	}
 }
 
-func flush(t *testing.T, s *Socket) {
+func flush(t *testing.T, s *afxdp.Socket) {
 	t.Helper()
 	for deadline := time.Now().Add(20 * time.Second); time.Now().Before(deadline); time.Sleep(time.Millisecond) {
 		pending, err := s.Flush()
@@ -87,7 +90,7 @@ func TestEveryQueuedFrameLeaves(t *testing.T) {
 		"a tiny SO_SNDBUF": {unix.SOL_SOCKET, unix.SO_SNDBUF, 1},
 	} {
 		t.Run(name, func(t *testing.T) {
-			s, conn, frameOf := toKernel(t, testenv.Pair(t, lab.Options{}), Config{TxFrames: 128, RxChunks: 8})
+			s, conn, frameOf := toKernel(t, testenv.Pair(t, lab.Options{}), afxdp.Config{TxFrames: 128, RxChunks: 8})
 			if err := unix.SetsockoptInt(s.FD(), option[0], option[1], option[2]); !errors.Is(err, unix.ENOPROTOOPT) {
 				must(t, err) // a kernel without the option has a budget of 32
 			}
@@ -102,7 +105,7 @@ func TestEveryQueuedFrameLeaves(t *testing.T) {
 					expect(t, conn, numbered(i, 30))
 				}
 			}
-			if s.ZeroCopy() || s.Stats() != (Stats{}) {
+			if s.ZeroCopy() || s.Stats() != (afxdp.Stats{}) {
 				t.Errorf("zero-copy %v, %+v", s.ZeroCopy(), s.Stats())
 			}
 		})
@@ -110,7 +113,7 @@ func TestEveryQueuedFrameLeaves(t *testing.T) {
 }
 
 func TestJumboFramesAtChunkEdges(t *testing.T) {
-	s, conn, frameOf := toKernel(t, testenv.Pair(t, lab.Options{MTU: 9000}), Config{FrameBytes: 9014, TxFrames: 2, RxChunks: 8})
+	s, conn, frameOf := toKernel(t, testenv.Pair(t, lab.Options{MTU: 9000}), afxdp.Config{FrameBytes: 9014, TxFrames: 2, RxChunks: 8})
 	for _, size := range []int{60, 4095, 4096, 4097, 8192, 8193, 9014} {
 		payload := numbered(size, size-42)
 		send(s, frameOf(payload))
@@ -123,25 +126,22 @@ func TestJumboFramesAtChunkEdges(t *testing.T) {
 // and the kernel finishes the checksum for a device that cannot.
 func TestChecksumRequestIsUnderstood(t *testing.T) {
 	l := testenv.Pair(t, lab.Options{})
-	cfg := Config{TxChecksum: true, RxChunks: 8}
+	cfg := afxdp.Config{TxChecksum: true, RxChunks: 8}
 	s, err := tryOpen(t, l.A, cfg)
-	if must(t, err); s.OffloadsChecksum() || s.frameOffset != 0 {
+	if must(t, err); s.OffloadsChecksum() || s.ForceOffload() {
 		t.Fatal("veth was taken to offload checksums")
 	}
-	var known bool
-	must(t, l.A.Do(func() error { _, known = xskFeatures(s.cfg.Ifindex); return s.Close() }))
-	if !known {
-		testenv.Skipf(t, "needs AF_XDP transmit metadata, from Linux 6.8")
-	}
+	must(t, s.Close())
 
-	defer func(real func(int) bool) { declaresChecksum = real }(declaresChecksum)
-	declaresChecksum = func(int) bool { return true }
+	afxdp.DeclareChecksum(t)
 	must(t, l.A.SetOffloads(false))
 	s, conn, frameOf := toKernel(t, l, cfg)
 	if s.OffloadsChecksum() {
 		t.Fatal("copy mode was taken to offload checksums")
 	}
-	s.offloadsChecksum = true
+	if !s.ForceOffload() {
+		testenv.Skipf(t, "needs AF_XDP transmit metadata, from Linux 6.11")
+	}
 	for i, ask := range []bool{false, true} {
 		frame := frameOf(numbered(i, 1472))
 		binary.BigEndian.PutUint16(frame[40:], ^gopacket.FoldChecksum(gopacket.ComputeChecksum(frame[26:34], 17+1480)))
@@ -157,7 +157,7 @@ func TestChecksumRequestIsUnderstood(t *testing.T) {
 
 func TestDownThenGone(t *testing.T) {
 	l := testenv.Pair(t, lab.Options{})
-	s, _, frameOf := toKernel(t, l, Config{RxChunks: 8})
+	s, _, frameOf := toKernel(t, l, afxdp.Config{RxChunks: 8})
 	frame := frameOf(nil)
 	must(t, l.B.SetUp(false))
 	send(s, frame)
@@ -168,7 +168,7 @@ func TestDownThenGone(t *testing.T) {
 	for _, step := range []struct {
 		change func() error
 		want   error
-	}{{func() error { return l.A.SetUp(false) }, ErrDown}, {l.A.Remove, ErrGone}} {
+	}{{func() error { return l.A.SetUp(false) }, afxdp.ErrDown}, {l.A.Remove, afxdp.ErrGone}} {
 		must(t, step.change())
 		send(s, frame)
 		if _, err := s.Flush(); !errors.Is(err, step.want) {
@@ -181,16 +181,16 @@ func TestDownThenGone(t *testing.T) {
 }
 
 func TestOpenErrors(t *testing.T) {
-	for want, cfg := range map[string]Config{
+	for want, cfg := range map[string]afxdp.Config{
 		"no queue": {}, "unknown mode": {Ifindex: 1, Mode: 9}, "FrameBytes": {Ifindex: 1, FrameBytes: -5000, MultiBuffer: true},
 		"RxChunks": {Ifindex: 1, RxChunks: 1 << 20}, "TxFrames": {Ifindex: 1, TxFrames: -1},
 	} {
-		if _, err := Open(cfg); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := afxdp.Open(cfg); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%+v: %v", cfg, err)
 		}
 	}
 	h := testenv.Pair(t, lab.Options{}).A
-	for want, cfg := range map[error]Config{unix.EOPNOTSUPP: {Mode: ZeroCopy}, unix.EINVAL: {Queue: 1}} {
+	for want, cfg := range map[error]afxdp.Config{unix.EOPNOTSUPP: {Mode: afxdp.ZeroCopy}, unix.EINVAL: {Queue: 1}} {
 		if _, err := tryOpen(t, h, cfg); !errors.Is(err, want) {
 			t.Errorf("%+v: got %v, want %v", cfg, err, want)
 		}

@@ -11,6 +11,8 @@ typedef unsigned long long u64;
 
 #define SEC(name) __attribute__((section(name), used))
 #define INLINE static inline __attribute__((always_inline))
+/* Stops the compiler from rewriting bounds checks in a way the verifier cannot follow. */
+#define KEEP(x) asm volatile("" : "+r"(x))
 #define MAP_NUMBER(name, n) int(*name)[n]
 #define MAP_TYPE(name, t) typeof(t) *name
 
@@ -30,6 +32,7 @@ struct xdp_md {
 
 static void *(*const bpf_map_lookup_elem)(void *map, const void *key) = (void *)1;
 static u64 (*const bpf_ktime_get_ns)(void) = (void *)5;
+static long (*const bpf_csum_diff)(void *less, u32 less_bytes, void *more, u32 more_bytes, u32 sum) = (void *)28;
 static long (*const bpf_redirect_map)(void *map, u64 key, u64 flags) = (void *)51;
 
 extern int bpf_xdp_metadata_rx_timestamp(const struct xdp_md *ctx, u64 *ns)

@@ -166,7 +166,7 @@ func TestUnfinishedChecksumsGoToTheKernel(t *testing.T) {
 	p := ready(t, Options{PassUnfinished: true})
 	must(t, errors.Join(p.AddPort(netip.AddrPortFrom(host4, 9)), p.AddPort(netip.AddrPortFrom(host6, 9))))
 	for to, at := range map[string]struct{ addresses, udp int }{"198.18.0.1:9": {26, 34}, "[fd00::1]:9": {22, 54}} {
-		for _, size := range []int{100, 101, 1452} {
+		for _, size := range []int{100, 101, 102, 1015, 1016, 1452} {
 			frame := packet(t, to, bytes.Repeat([]byte{0xa7}, size))
 			if !taken(t, p, frame) {
 				t.Errorf("%s, %d bytes: passed a finished checksum", to, size)
@@ -210,9 +210,9 @@ func TestPortsAreCountedAndMany(t *testing.T) {
 func TestPlainProgramCallsNoKfunc(t *testing.T) {
 	spec, err := specFor(Options{Queues: 1})
 	must(t, err)
-	const mapLookup, ktime, redirectMap = 1, 5, 51
+	const mapLookup, ktime, csumDiff, redirectMap = 1, 5, 28, 51
 	for _, ins := range spec.Programs["xdpudt"].Instructions {
-		known := ins.Constant == mapLookup || ins.Constant == ktime || ins.Constant == redirectMap
+		known := ins.Constant == mapLookup || ins.Constant == ktime || ins.Constant == csumDiff || ins.Constant == redirectMap
 		if ins.IsKfuncCall() || ins.IsBuiltinCall() && !known || btf.CORERelocationMetadata(&ins) != nil {
 			t.Errorf("%v needs more than the oldest kernel has", ins)
 		}

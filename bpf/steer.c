@@ -12,7 +12,7 @@ char licence[] SEC("license") = "Dual BSD/GPL";
 /* Bits of a port's entry. */
 enum { PORT_ANY_IPV4 = 1, PORT_ANY_IPV6 = 2, PORT_EXACT = 4 };
 
-/* The longest datagram whose checksum may_be_coalesced works out. */
+/* may_be_coalesced works out the checksum of datagrams shorter than this. */
 enum { MAX_SUMMED_BYTES = 2048 };
 
 struct device {
@@ -84,6 +84,30 @@ INLINE u16 fold(u32 sum)
 	return sum + (sum >> 16);
 }
 
+/* Sums fewer than MAX_SUMMED_BYTES, in pieces of halving size. A loop would be
+ * too much for the verifier when the loader lacks CAP_PERFMON. */
+INLINE u32 add_to_end(u32 sum, u8 *p, void *end)
+{
+#pragma unroll
+	for (int i = 0; i < 10; i++) {
+		int bytes = i < 3 ? 512 : 512 >> (i - 2);
+		if ((void *)(p + bytes) <= end) {
+			sum = bpf_csum_diff(0, 0, p, bytes, sum);
+			p += bytes;
+		}
+		KEEP(p);
+	}
+	sum = fold(sum);
+	if ((void *)(p + 2) <= end) {
+		sum += *(u16 *)p;
+		p += 2;
+	}
+	KEEP(p);
+	if ((void *)(p + 1) <= end)
+		sum += be16(*p << 8);
+	return sum;
+}
+
 /* A virtual device can hand over several datagrams as one GSO packet, and XDP
  * is not told. If the whole is within the MTU, the only sign is its unfinished
  * checksum, which holds just the pseudo-header's sum. One finished checksum in
@@ -96,18 +120,7 @@ INLINE int may_be_coalesced(u16 *from, int address_words, struct udp *udp, void 
 		sum += from[i];
 	if (fold(sum) != udp->checksum)
 		return 0;
-	if (be16(udp->bytes) > MAX_SUMMED_BYTES)
-		return 1;
-
-	u16 *p = (u16 *)udp;
-#pragma nounroll
-	for (int i = 0; i < MAX_SUMMED_BYTES / 2 && (void *)(p + 1) <= end; i++)
-		sum += *p++;
-	u8 *odd = (u8 *)p;
-	asm volatile("" : "+r"(odd)); /* keeps the test below in a form that the verifier follows */
-	if ((void *)(odd + 1) <= end)
-		sum += be16(*odd << 8);
-	return fold(sum) != 0xffff;
+	return be16(udp->bytes) >= MAX_SUMMED_BYTES || fold(add_to_end(sum, (u8 *)udp, end)) != 0xffff;
 }
 
 INLINE int is_ours_ipv4(struct ipv4 *ip, void *end, u32 max_ip_bytes)

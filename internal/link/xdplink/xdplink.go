@@ -1,0 +1,39 @@
+// Package xdplink carries UDP datagrams through AF_XDP, with one link.Link for
+// each receive queue of an interface. It exists on every system, but opens only
+// on Linux.
+//
+// Packets that the XDP program leaves to the kernel still belong to their
+// connections, so each port also needs a kernel socket that is read.
+package xdplink
+
+// Mode is how the sockets meet the driver.
+type Mode string
+
+// The modes, fastest first after Auto.
+const (
+	Auto     Mode = "auto"
+	ZeroCopy Mode = "zerocopy"
+	Copy     Mode = "copy"
+	Generic  Mode = "generic"
+)
+
+// MaxMTU is the size of the largest IP packet that a Device carries.
+const MaxMTU = 9000
+
+// Options say how to open a Device. Settings of the interface that they change
+// are put back by Close.
+type Options struct {
+	// Mode defaults to Auto.
+	Mode Mode
+	// BusyPoll defers the interface's interrupts, and has Recv poll the driver.
+	BusyPoll bool
+	// HardwareStamps turns on the NIC's receive stamps. Where the NIC or the
+	// kernel has none, packets arrive without; Device.StampError says why.
+	HardwareStamps bool
+}
+
+// ID names an interface throughout the machine. It is comparable.
+type ID struct {
+	namespace uint64
+	index     int
+}
