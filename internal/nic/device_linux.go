@@ -123,6 +123,13 @@ func (d *Device) Info() (info Info, err error) {
 		}
 		info = linkInfo(l.Attrs())
 		d.addDriverInfo(name, &info)
+		if index := l.Attrs().MasterIndex; index != 0 {
+			master, err := d.links.LinkByIndex(index)
+			if err != nil {
+				return err
+			}
+			info.Master = master.Attrs().Name
+		}
 		return nil
 	})
 	return info, d.explain("read the state", err)
@@ -146,7 +153,7 @@ func (d *Device) addDriverInfo(name string, info *Info) {
 		info.Driver, info.Firmware, info.Bus = driver.Driver, driver.FwVersion, driver.BusInfo
 	}
 	if c, err := d.tool.GetChannels(name); err == nil && c.RxCount+c.CombinedCount > 0 {
-		info.RxQueues = int(c.RxCount + c.CombinedCount)
+		info.RxQueues, info.CombinedQueues = int(c.RxCount+c.CombinedCount), c.CombinedCount > 0
 	}
 	if mbps, err := d.tool.CmdGet(new(ethtool.EthtoolCmd), name); err == nil && mbps != math.MaxUint16 && mbps < math.MaxInt32 {
 		info.SpeedMbps = int(mbps)

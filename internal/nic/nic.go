@@ -32,11 +32,15 @@ type Info struct {
 	MTU                   int
 	// RxQueues is the number in use, at least 1.
 	RxQueues int
+	// CombinedQueues is set if each is paired with a transmit queue.
+	CombinedQueues bool
 	// SpeedMbps is zero if unknown.
 	SpeedMbps int
 	// Up is the administrator's choice, and Carrier the state of the link.
 	Up, Carrier bool
 	Ethernet    bool
+	// Master is the bridge or bond that the device is part of, if any.
+	Master string
 	// XDPProgram is the ID of the attached program, or zero. XDPGeneric is set
 	// if it runs in generic mode.
 	XDPProgram uint32
