@@ -30,7 +30,8 @@ interface for AF_XDP.`,
 	}
 	root.SetFlagErrorFunc(usageError)
 	root.AddCommand(
-	// One line for each subcommand.
+		newDoctorCommand(),
+		newVersionCommand(),
 	)
 	return root
 }

@@ -1,0 +1,73 @@
+package doctor
+
+import (
+	"os"
+	"runtime"
+	"strconv"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/xdpudt/xdpudt/bpf"
+)
+
+func readHost() host {
+	h := host{linux: true, cpus: runtime.NumCPU(), program: os.Args[0], rmemMax: coreSysctl("rmem_max"), wmemMax: coreSysctl("wmem_max")}
+	if path, err := os.Executable(); err == nil {
+		h.program = path
+	}
+	var system unix.Utsname
+	if unix.Uname(&system) == nil {
+		h.release = unix.ByteSliceToString(system.Release[:])
+	}
+	var limit unix.Rlimit
+	if unix.Getrlimit(unix.RLIMIT_MEMLOCK, &limit) == nil {
+		h.lockedBytes = limit.Cur
+	}
+	h.btf = unix.Access("/sys/kernel/btf/vmlinux", unix.F_OK) == nil
+	h.readCapabilities()
+	if len(h.missing) == 0 {
+		h.socketErr, h.loadErr = trySocket(), tryLoad()
+	}
+	return h
+}
+
+func (h *host) readCapabilities() {
+	var sets [2]unix.CapUserData
+	_ = unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0]) // on an error none is held
+	has := func(c uint) bool { return sets[c/32].Effective&(1<<(c%32)) != 0 }
+	h.netAdmin, h.ipcLock = has(unix.CAP_NET_ADMIN), has(unix.CAP_IPC_LOCK)
+	if !has(unix.CAP_NET_RAW) {
+		h.missing = append(h.missing, "CAP_NET_RAW")
+	}
+	if !h.netAdmin {
+		h.missing = append(h.missing, "CAP_NET_ADMIN")
+	}
+	if !has(unix.CAP_BPF) && !has(unix.CAP_SYS_ADMIN) {
+		h.missing = append(h.missing, "CAP_BPF")
+	}
+}
+
+func coreSysctl(name string) int64 {
+	text, _ := os.ReadFile("/proc/sys/net/core/" + name) // zero stands for unknown
+	value, _ := strconv.ParseInt(strings.TrimSpace(string(text)), 10, 64)
+	return value
+}
+
+// trySocket and tryLoad find what version numbers and capability bits cannot:
+// a kernel built without, a sandbox, a user namespace. Nothing is bound or attached.
+func trySocket() error {
+	fd, err := unix.Socket(unix.AF_XDP, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return err
+	}
+	return unix.Close(fd)
+}
+
+func tryLoad() error {
+	program, err := bpf.Load(bpf.Options{Queues: 1})
+	if err != nil {
+		return err
+	}
+	return program.Close()
+}
