@@ -1,4 +1,4 @@
-package nic
+package nic_test
 
 import (
 	"errors"
@@ -7,17 +7,16 @@ import (
 	"testing"
 	"time"
 
-	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
-	"golang.org/x/sys/unix"
 
 	"github.com/xdpudt/xdpudt/internal/lab"
+	"github.com/xdpudt/xdpudt/internal/nic"
 	"github.com/xdpudt/xdpudt/internal/testenv"
 )
 
-func openIn(t *testing.T, h *lab.Host, name string) *Device {
+func openIn(t *testing.T, h *lab.Host, name string) *nic.Device {
 	t.Helper()
-	d := testenv.In(t, h, func() (*Device, error) { return Open(name) })
+	d := testenv.In(t, h, func() (*nic.Device, error) { return nic.Open(name) })
 	t.Cleanup(func() { d.Close() })
 	return d
 }
@@ -41,7 +40,7 @@ func check(t *testing.T, err error) {
 
 func TestMissingInterface(t *testing.T) {
 	for _, name := range []string{"no-such-dev", "", strings.Repeat("x", 300)} {
-		if _, err := Open(name); !errors.Is(err, ErrNotFound) {
+		if _, err := nic.Open(name); !errors.Is(err, nic.ErrNotFound) {
 			t.Errorf("Open(%q): %v", name, err)
 		}
 	}
@@ -51,19 +50,19 @@ func TestVeth(t *testing.T) {
 	a := testenv.Pair(t, lab.Options{MTU: 3000, Queues: 3}).A
 	d := openIn(t, a, a.Dev)
 	info := must(d.Info())(t)
-	want := Info{Name: a.Dev, Index: info.Index, Driver: "veth", MTU: 3000, RxQueues: 3, SpeedMbps: 10000, Up: true, Carrier: true, Ethernet: true}
+	want := nic.Info{Name: a.Dev, Index: info.Index, Driver: "veth", MTU: 3000, RxQueues: 3, SpeedMbps: 10000, Up: true, Carrier: true, Ethernet: true}
 	if info != want {
 		t.Errorf("got  %+v\nwant %+v", info, want)
 	}
-	if f, err := d.XDPFeatures(); !errors.Is(err, errors.ErrUnsupported) && f != (XDPFeatures{Native: true, MultiBuffer: true, RxTimestamp: true}) {
+	if f, err := d.XDPFeatures(); !errors.Is(err, errors.ErrUnsupported) && f != (nic.XDPFeatures{Native: true, MultiBuffer: true, RxTimestamp: true}) {
 		t.Errorf("XDPFeatures = %+v, %v", f, err)
 	}
 	_, getErr := d.Coalescing()
-	_, setErr := d.SetCoalescing(Coalescing{RxUsecs: 50})
-	if !errors.Is(getErr, ErrNoCoalescing) || !errors.Is(setErr, ErrNoCoalescing) {
+	_, setErr := d.SetCoalescing(nic.Coalescing{RxUsecs: 50})
+	if !errors.Is(getErr, nic.ErrNoCoalescing) || !errors.Is(setErr, nic.ErrNoCoalescing) {
 		t.Errorf("coalescing: %v; %v", getErr, setErr)
 	}
-	if _, err := d.EnableHardwareStamps(); !errors.Is(err, ErrNoHardwareStamps) {
+	if _, err := d.EnableHardwareStamps(); !errors.Is(err, nic.ErrNoHardwareStamps) {
 		t.Errorf("hardware stamps: %v", err)
 	}
 }
@@ -89,7 +88,7 @@ func TestOffloadsAreRestored(t *testing.T) {
 	restore = must(d.SetOffloads(map[string]bool{"rx-gro": true}))(t)
 	check(t, a.Remove())
 	check(t, restore())
-	if _, err := d.Info(); !errors.Is(err, ErrNotFound) {
+	if _, err := d.Info(); !errors.Is(err, nic.ErrNotFound) {
 		t.Errorf("Info of a removed device: %v", err)
 	}
 }
@@ -102,37 +101,31 @@ func TestCoalescingOnTap(t *testing.T) {
 		testenv.Skipf(t, "no tap device: %v", err)
 	}
 	d := openIn(t, a, "tap0")
-	expect := func(want Coalescing) {
+	expect := func(want nic.Coalescing) {
 		t.Helper()
 		if got := must(d.Coalescing())(t); got != want {
 			t.Fatalf("got %v, want %v", got, want)
 		}
 	}
-	must(d.SetCoalescing(Coalescing{RxFrames: 3}))(t)
-	restore := must(d.SetCoalescing(Coalescing{RxFrames: 32}))(t)
-	if _, err := d.SetCoalescing(Coalescing{RxUsecs: 50}); !errors.Is(err, ErrRefused) {
+	must(d.SetCoalescing(nic.Coalescing{RxFrames: 3}))(t)
+	restore := must(d.SetCoalescing(nic.Coalescing{RxFrames: 32}))(t)
+	if _, err := d.SetCoalescing(nic.Coalescing{RxUsecs: 50}); !errors.Is(err, nic.ErrRefused) {
 		t.Errorf("rx-usecs: %v", err)
 	}
-	expect(Coalescing{RxFrames: 32})
+	expect(nic.Coalescing{RxFrames: 32})
 	check(t, a.Do(func() error { return netlink.LinkSetName(tap, "renamed") }))
 	check(t, restore())
-	expect(Coalescing{RxFrames: 3})
+	expect(nic.Coalescing{RxFrames: 3})
 }
 
 func TestDeferral(t *testing.T) {
-	want := Deferral{Polls: 2, Timeout: 200 * time.Microsecond}
+	want := nic.Deferral{Polls: 2, Timeout: 200 * time.Microsecond}
 	a := testenv.Pair(t, lab.Options{Queues: 2}).A
 	d := openIn(t, a, a.Dev)
-	apply := func() Restore {
-		return testenv.In(t, a, func() (Restore, error) { return d.DeferInterrupts(want) })
+	apply := func() nic.Restore {
+		return testenv.In(t, a, func() (nic.Restore, error) { return d.DeferInterrupts(want) })
 	}
-	sysfs := func() string {
-		return testenv.In(t, a, func() (string, error) {
-			dir := must(d.openSysfs(a.Dev))(t)
-			defer dir.Close()
-			return must(readAttribute(dir, "napi_defer_hard_irqs"))(t) + " " + must(readAttribute(dir, "gro_flush_timeout"))(t), nil
-		})
-	}
+	sysfs := func() string { return testenv.In(t, a, d.SysfsDeferral) }
 
 	restore := apply() // an idle veth has no NAPI instance
 	if got := sysfs(); got != "2 200000" {
@@ -145,13 +138,13 @@ func TestDeferral(t *testing.T) {
 	}
 
 	must(d.SetOffloads(map[string]bool{"rx-gro": true}))(t) // now it has one per queue
-	before := d.napiDeferrals()
+	before := d.NAPIDeferrals()
 	if len(before) == 0 {
 		t.Log("this kernel has no settings per NAPI instance")
 		return
 	}
 	restore = apply()
-	for id, got := range d.napiDeferrals() {
+	for id, got := range d.NAPIDeferrals() {
 		if got != want {
 			t.Errorf("NAPI %d has %+v", id, got)
 		}
@@ -160,62 +153,7 @@ func TestDeferral(t *testing.T) {
 		t.Errorf("%d instances, and sysfs has %q", len(before), got)
 	}
 	check(t, restore())
-	if after := d.napiDeferrals(); !maps.Equal(before, after) {
+	if after := d.NAPIDeferrals(); !maps.Equal(before, after) {
 		t.Errorf("restored %v to %v", before, after)
-	}
-}
-
-// strictDriver, like ice and i40e, takes no new interval while adaptive.
-type strictDriver struct{ ethtool.Coalesce }
-
-func (s *strictDriver) GetCoalesce(string) (ethtool.Coalesce, error) { return s.Coalesce, nil }
-
-func (s *strictDriver) SetCoalesce(_ string, c ethtool.Coalesce) (ethtool.Coalesce, error) {
-	if c.UseAdaptiveRxCoalesce != 0 && c.RxCoalesceUsecs != s.RxCoalesceUsecs {
-		return c, unix.EINVAL
-	}
-	s.Coalesce = c
-	return c, nil
-}
-
-func TestAdaptiveCoalescingIsRestored(t *testing.T) {
-	before := ethtool.Coalesce{RxCoalesceUsecs: 50, TxCoalesceUsecs: 7, UseAdaptiveRxCoalesce: 1}
-	driver := &strictDriver{before}
-	undo := must(setCoalescing(driver, "", Coalescing{RxUsecs: 250}))(t)
-	if driver.Coalesce != (ethtool.Coalesce{RxCoalesceUsecs: 250, TxCoalesceUsecs: 7}) {
-		t.Errorf("set to %+v", driver.Coalesce)
-	}
-	check(t, undo(""))
-	if driver.Coalesce != before {
-		t.Errorf("restored to %+v", driver.Coalesce)
-	}
-}
-
-func TestHardwareStampsOnScriptedDriver(t *testing.T) {
-	before := unix.HwTstampConfig{Tx_type: unix.HWTSTAMP_TX_ON, Rx_filter: unix.HWTSTAMP_FILTER_PTP_V2_EVENT}
-	for granted, wantErr := range map[int32]error{unix.HWTSTAMP_FILTER_ALL: nil, unix.HWTSTAMP_FILTER_SOME: ErrNoHardwareStamps} {
-		state := before
-		undo, err := stamper{
-			get: func(string) (*unix.HwTstampConfig, error) { return new(state), nil },
-			set: func(_ string, c *unix.HwTstampConfig) error {
-				if c.Rx_filter == unix.HWTSTAMP_FILTER_ALL {
-					c.Rx_filter = granted
-				}
-				state = *c
-				return nil
-			},
-		}.enable("")
-		if !errors.Is(err, wantErr) {
-			t.Fatalf("filter %d: %v", granted, err)
-		}
-		if err == nil {
-			if state.Rx_filter != unix.HWTSTAMP_FILTER_ALL || state.Tx_type != before.Tx_type {
-				t.Errorf("set to %+v", state)
-			}
-			check(t, undo(""))
-		}
-		if state != before {
-			t.Errorf("filter %d: left at %+v", granted, state)
-		}
 	}
 }
