@@ -122,6 +122,9 @@ func (c *Conn) acknowledge(now time.Duration, n uint64, a *wire.Ack) {
 			c.traffic.BytesAcked += uint64(s.records.Pop().size)
 		}
 		s.reached = max(s.reached, n)
+		for queue := &c.recovery.queue; queue.Len() > 0 && *queue.At(0) < n; {
+			queue.Pop()
+		}
 		c.releaseAcked()
 		c.recovery.restart(now)
 		c.control.news = true

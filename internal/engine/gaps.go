@@ -30,6 +30,11 @@ type gaps struct {
 
 // addGap records that the packets from reached up to end are missing.
 func (c *Conn) addGap(at time.Duration, end uint64) {
+	for _, queue := range [...]*buffer.Ring[gap]{&c.gaps.fresh, &c.gaps.reported} {
+		for queue.Len() > 0 && queue.At(0).to <= c.receiver.next {
+			queue.Pop() // filled already, and only waiting for its turn to be found so
+		}
+	}
 	c.gaps.fresh.Push(gap{c.receiver.reached, end, at})
 	c.receiver.reached = end
 }

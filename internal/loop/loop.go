@@ -1,0 +1,301 @@
+// Package loop drives links and the connections on them. It knows nothing of
+// UDT: it reads batches, runs tasks when they are due, and sleeps.
+//
+// A loop is a lock with a goroutine attached. Whoever holds the lock may take a
+// turn, so a small write can leave on the writer's own goroutine, and a
+// spinning reader can fetch its own packets.
+package loop
+
+import (
+	"container/heap"
+	"fmt"
+	"math"
+	"runtime"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/xdpudt/xdpudt/internal/link"
+	"github.com/xdpudt/xdpudt/internal/mono"
+)
+
+const (
+	never = time.Duration(math.MaxInt64)
+	// batchPackets are read from a link at once, and sent between two reads.
+	batchPackets = 64
+	// readsPerTurn keeps a flood from starving the timers.
+	readsPerTurn = 4
+	// sharedBurst is a task's turn while others are waiting for theirs.
+	sharedBurst = 16
+	// retryFull is the pause before a full link is tried again.
+	retryFull = 100 * time.Microsecond
+	// quietTurns without a packet hand a link back to the poller.
+	quietTurns = 16
+	// relief is how long a spinning loop rests after a reader has polled for it.
+	relief = time.Millisecond
+)
+
+// Options say how a loop waits.
+type Options struct {
+	// Spin polls instead of sleeping.
+	Spin bool
+	// Pin ties the loop to CPU.
+	Pin bool
+	CPU int
+}
+
+// Loop serves any number of links and tasks on one goroutine.
+type Loop struct {
+	options Options
+	poller  *poller
+	stopped chan struct{}
+
+	mu      sync.Mutex // held for a turn
+	ports   map[int32]*Port
+	active  []*Port // not watched by the poller, so read every turn
+	dirty   []*Port // with datagrams to flush
+	tasks   taskHeap
+	batch   [batchPackets]link.Packet
+	ready   []int32 // descriptors from the poller
+	taken   []*Task
+	traffic traffic
+	closing bool
+
+	inbox struct {
+		sync.Mutex
+		tasks    []*Task
+		sleeping bool
+	}
+	polledAt atomic.Int64 // when a reader last took a turn
+}
+
+// New starts a loop.
+func New(options Options) (*Loop, error) {
+	p, err := newPoller()
+	if err != nil {
+		return nil, fmt.Errorf("start an event loop: %w (raise ulimit -n if descriptors ran out)", err)
+	}
+	l := &Loop{options: options, poller: p, stopped: make(chan struct{}), ports: map[int32]*Port{}}
+	started := make(chan error)
+	go func() {
+		defer close(l.stopped)
+		defer p.close()
+		var err error
+		if options.Pin {
+			runtime.LockOSThread() // never undone, so the pinned thread ends with the loop
+			err = pin(options.CPU)
+		}
+		if started <- err; err == nil {
+			l.run()
+		}
+	}()
+	if err := <-started; err != nil {
+		return nil, err
+	}
+	return l, nil
+}
+
+// Close stops the loop, whose ports must have been removed.
+func (l *Loop) Close() {
+	l.mu.Lock()
+	l.closing = true
+	l.poller.wake()
+	l.mu.Unlock()
+	<-l.stopped
+}
+
+func (l *Loop) run() {
+	var ready []int32
+	for {
+		l.mu.Lock()
+		if l.closing {
+			l.mu.Unlock()
+			return
+		}
+		l.activate(ready)
+		now, wake := l.turn(len(ready) == 0)
+		sleep := wake > now && l.prepareSleep(now, wake)
+		l.mu.Unlock()
+
+		if ready = ready[:0]; sleep {
+			ready = l.poller.wait(ready, l.options.Pin)
+			l.setSleeping(false)
+		} else if l.traffic.yieldDue(now, wake > now) {
+			runtime.Gosched()
+		}
+	}
+}
+
+// turn does what is due. It returns the time, and when there is more to do.
+func (l *Loop) turn(poll bool) (now, wake time.Duration) {
+	if poll && len(l.active) < len(l.ports) {
+		l.ready = l.poller.poll(l.ready[:0])
+		l.activate(l.ready)
+	}
+	more := l.receive()
+	l.takePosted()
+	now = mono.Now()
+	l.runDue(now)
+	wake = min(l.flush(now), l.tasks.next())
+	if more {
+		wake = now
+	}
+	return now, wake
+}
+
+func (l *Loop) activate(fds []int32) {
+	for _, fd := range fds {
+		if p := l.ports[fd]; p != nil && !p.active {
+			p.active, p.quiet = true, 0
+			l.active = append(l.active, p)
+		}
+	}
+}
+
+// receive reads the active links, and reports whether one may hold more.
+func (l *Loop) receive() (more bool) {
+	for _, p := range l.active {
+		p.quiet++
+		more = l.read(p) || more
+	}
+	if len(l.ports) > 1 {
+		l.active = slices.DeleteFunc(l.active, func(p *Port) bool { return p.quiet > quietTurns && l.watch(p) })
+	}
+	return more
+}
+
+func (l *Loop) read(p *Port) (more bool) {
+	for range readsPerTurn {
+		if p.failed {
+			return false
+		}
+		n, err := p.link.Recv(l.batch[:])
+		if n > 0 {
+			now := mono.Now()
+			p.quiet = 0
+			l.traffic.received(now, l.batch[:n])
+			p.handler.Handle(now, p, l.batch[:n])
+		}
+		if err != nil {
+			p.fail(err)
+		}
+		if n == 0 {
+			return false
+		}
+	}
+	return true
+}
+
+// watch hands p back to the poller. It always reports true.
+func (l *Loop) watch(p *Port) bool {
+	p.active = false
+	if !p.failed {
+		if err := l.poller.arm(p.fd); err != nil {
+			p.fail(err)
+		}
+	}
+	return true
+}
+
+// runDue runs tasks until a batch has been sent, so that reading gets its turn.
+func (l *Loop) runDue(now time.Duration) {
+	for work := 0; work < batchPackets && l.tasks.next() <= now; {
+		limit := 0
+		if l.tasks.secondIsDue(now) {
+			limit = sharedBurst
+		}
+		work += max(1, l.runTask(now, l.tasks[0], limit))
+	}
+}
+
+// runTask returns the number of datagrams sent.
+func (l *Loop) runTask(now time.Duration, t *Task, limit int) int {
+	p := t.port.Load()
+	p.sent, p.full = 0, false
+	wake := t.runner.Turn(now, p, limit)
+	if p.full {
+		wake = max(wake, now+retryFull)
+	}
+	// A task that is ready again queues behind those that have been waiting.
+	l.schedule(t, max(wake, now))
+	if p.sent > 0 && !p.dirty {
+		p.dirty = true
+		l.dirty = append(l.dirty, p)
+	}
+	return p.sent
+}
+
+// flush returns when it must be called again.
+func (l *Loop) flush(now time.Duration) time.Duration {
+	l.dirty = slices.DeleteFunc(l.dirty, func(p *Port) bool {
+		p.dirty = p.flush()
+		return !p.dirty
+	})
+	if len(l.dirty) > 0 {
+		return now + retryFull
+	}
+	return never
+}
+
+func (l *Loop) schedule(t *Task, at time.Duration) {
+	switch t.at = at; {
+	case at == never && t.index >= 0:
+		heap.Remove(&l.tasks, t.index)
+	case at == never:
+	case t.index < 0:
+		heap.Push(&l.tasks, t)
+	default:
+		heap.Fix(&l.tasks, t.index)
+	}
+}
+
+// prepareSleep sets up the wait until wake, or reports false if the loop is
+// to go round again.
+func (l *Loop) prepareSleep(now, wake time.Duration) bool {
+	relieved := l.options.Spin && now < time.Duration(l.polledAt.Load())+relief
+	if l.options.Spin && !relieved {
+		return false
+	}
+	// The turn took time, perhaps all there was.
+	if now = mono.Now(); wake <= now || !l.setSleeping(true) {
+		return false
+	}
+	if relieved {
+		wake = now + relief
+	} else if nap := l.traffic.nap(now); nap > 0 {
+		wake = min(wake, now+nap)
+	} else {
+		l.active = slices.DeleteFunc(l.active, l.watch)
+	}
+	l.poller.wakeBy(now, wake)
+	return true
+}
+
+// setSleeping reports whether the loop may sleep: nothing is posted.
+func (l *Loop) setSleeping(sleeping bool) bool {
+	l.inbox.Lock()
+	defer l.inbox.Unlock()
+	l.inbox.sleeping = sleeping && len(l.inbox.tasks) == 0
+	return l.inbox.sleeping
+}
+
+// Poll takes a turn for a spinning loop on the caller's goroutine, unless one
+// is under way. The loop's own goroutine rests while readers do this.
+func (l *Loop) Poll() {
+	if l.mu.TryLock() {
+		if !l.closing {
+			now, _ := l.turn(true)
+			l.polledAt.Store(int64(now))
+		}
+		l.mu.Unlock()
+	} else {
+		l.polledAt.Store(int64(mono.Now()))
+	}
+}
+
+// Relieve ends a reader's polling, so that the loop's goroutine takes over at once.
+func (l *Loop) Relieve() {
+	l.polledAt.Store(0)
+	l.post(nil)
+}

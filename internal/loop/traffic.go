@@ -1,0 +1,59 @@
+package loop
+
+import (
+	"time"
+
+	"github.com/xdpudt/xdpudt/internal/link"
+)
+
+const (
+	// napTime is how long a loop leaves a busy link unread. At 10 GbE that
+	// gathers about one batch.
+	napTime = 100 * time.Microsecond
+	// napBytes within about a nap mark a link as busy. One request or answer
+	// of ordinary size does not.
+	napBytes = 16 << 10
+	// yieldEvery lets other goroutines run even if the loop has the only P.
+	yieldEvery = time.Millisecond
+)
+
+// traffic tells bulk transfer from conversation. Waking a thread costs more
+// than handling a packet, and costs it on the core that runs the receive
+// softirq. So under bulk traffic the loop naps and reads in batches, which the
+// arrival stamps make harmless to measurement. Otherwise each packet wakes it.
+type traffic struct {
+	since     time.Duration
+	bytes     int // received since then
+	busyUntil time.Duration
+	yieldedAt time.Duration
+}
+
+func (t *traffic) received(now time.Duration, batch []link.Packet) {
+	if now-t.since > 2*napTime {
+		t.since, t.bytes = now, 0
+	}
+	if t.bytes += len(batch) * len(batch[0].Data); t.bytes >= napBytes && len(batch) > 1 {
+		t.busyUntil = now + napTime/2
+	}
+}
+
+// nap returns how long to sleep without watching the links, or zero.
+func (t *traffic) nap(now time.Duration) time.Duration {
+	if now < t.busyUntil {
+		return napTime
+	}
+	return 0
+}
+
+// yieldDue reports whether a loop that is not sleeping should let others run.
+func (t *traffic) yieldDue(now time.Duration, idle bool) bool {
+	every := yieldEvery
+	if idle {
+		every = napTime
+	}
+	if now-t.yieldedAt < every {
+		return false
+	}
+	t.yieldedAt = now
+	return true
+}
