@@ -98,8 +98,7 @@ func (c *Conn) Receive(now time.Duration, in *Input) {
 	case h.IsData():
 		ok = c.onData(in, h, body)
 	case h.Kind() == wire.KindHandshake:
-		c.onRepeatedHandshake(now)
-		return
+		return // the driver's business
 	default:
 		ok = c.onControl(now, in, h, body)
 	}

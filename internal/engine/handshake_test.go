@@ -156,9 +156,8 @@ func TestAListenerWaitsBeforeWritingToAPlainClient(t *testing.T) {
 	p := newPair(t, setup{plain: true})
 	p.a.liveness.holdUntil = p.now + confirmWait
 	p.b.filter, p.a.toWrite = dropAll, p.payloadOf(100)
-	repeat := client.handshake(wire.StepConfirm, 0, 1500)
 	for range 8 {
-		p.deliver(p.a, repeat.Marshal(), 0)
+		p.a.PeerStillShaking(p.now)
 		p.run(handshakeRepeat, nil)
 	}
 	if p.a.packets != 0 {

@@ -28,7 +28,9 @@ type liveness struct {
 	jammedAt time.Duration
 }
 
-func (c *Conn) onRepeatedHandshake(now time.Duration) {
+// PeerStillShaking reports that the peer has repeated its handshake, so it does
+// not know yet that it is connected.
+func (c *Conn) PeerStillShaking(now time.Duration) {
 	if l := &c.liveness; l.holdUntil > 0 {
 		l.heardAt, l.holdUntil = now, now+confirmWait
 	}

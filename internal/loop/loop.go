@@ -67,7 +67,10 @@ type Loop struct {
 		tasks    []*Task
 		sleeping bool
 	}
+	// A spinning loop never waits on its poller, whose events a reader may take.
 	polledAt atomic.Int64 // when a reader last took a turn
+	resume   chan struct{}
+	rest     *time.Timer
 }
 
 // New starts a loop.
@@ -77,6 +80,9 @@ func New(options Options) (*Loop, error) {
 		return nil, fmt.Errorf("start an event loop: %w (raise ulimit -n if descriptors ran out)", err)
 	}
 	l := &Loop{options: options, poller: p, stopped: make(chan struct{}), ports: map[int32]*Port{}}
+	if options.Spin {
+		l.resume, l.rest = make(chan struct{}, 1), time.NewTimer(relief)
+	}
 	started := make(chan error)
 	go func() {
 		defer close(l.stopped)
@@ -100,7 +106,7 @@ func New(options Options) (*Loop, error) {
 func (l *Loop) Close() {
 	l.mu.Lock()
 	l.closing = true
-	l.poller.wake()
+	l.wake()
 	l.mu.Unlock()
 	<-l.stopped
 }
@@ -119,8 +125,7 @@ func (l *Loop) run() {
 		l.mu.Unlock()
 
 		if ready = ready[:0]; sleep {
-			ready = l.poller.wait(ready, l.options.Pin)
-			l.setSleeping(false)
+			ready = l.sleep(ready)
 		} else if l.traffic.yieldDue(now, wake > now) {
 			runtime.Gosched()
 		}
@@ -248,54 +253,4 @@ func (l *Loop) schedule(t *Task, at time.Duration) {
 	default:
 		heap.Fix(&l.tasks, t.index)
 	}
-}
-
-// prepareSleep sets up the wait until wake, or reports false if the loop is
-// to go round again.
-func (l *Loop) prepareSleep(now, wake time.Duration) bool {
-	relieved := l.options.Spin && now < time.Duration(l.polledAt.Load())+relief
-	if l.options.Spin && !relieved {
-		return false
-	}
-	// The turn took time, perhaps all there was.
-	if now = mono.Now(); wake <= now || !l.setSleeping(true) {
-		return false
-	}
-	if relieved {
-		wake = now + relief
-	} else if nap := l.traffic.nap(now); nap > 0 {
-		wake = min(wake, now+nap)
-	} else {
-		l.active = slices.DeleteFunc(l.active, l.watch)
-	}
-	l.poller.wakeBy(now, wake)
-	return true
-}
-
-// setSleeping reports whether the loop may sleep: nothing is posted.
-func (l *Loop) setSleeping(sleeping bool) bool {
-	l.inbox.Lock()
-	defer l.inbox.Unlock()
-	l.inbox.sleeping = sleeping && len(l.inbox.tasks) == 0
-	return l.inbox.sleeping
-}
-
-// Poll takes a turn for a spinning loop on the caller's goroutine, unless one
-// is under way. The loop's own goroutine rests while readers do this.
-func (l *Loop) Poll() {
-	if l.mu.TryLock() {
-		if !l.closing {
-			now, _ := l.turn(true)
-			l.polledAt.Store(int64(now))
-		}
-		l.mu.Unlock()
-	} else {
-		l.polledAt.Store(int64(mono.Now()))
-	}
-}
-
-// Relieve ends a reader's polling, so that the loop's goroutine takes over at once.
-func (l *Loop) Relieve() {
-	l.polledAt.Store(0)
-	l.post(nil)
 }

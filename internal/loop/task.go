@@ -72,6 +72,14 @@ func (t *Task) Run() {
 	}
 }
 
+// Settle waits for the turn that is under way, whose packets are then flushed.
+func (t *Task) Settle() {
+	l := t.Port().loop
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.flush(0)
+}
+
 // Move asks for t to be served by another port from now on.
 func (t *Task) Move(to *Port) {
 	t.moveTo.Store(to)
@@ -87,7 +95,7 @@ func (l *Loop) post(t *Task) {
 	}
 	if l.inbox.sleeping {
 		l.inbox.sleeping = false
-		l.poller.wake()
+		l.wake()
 	}
 }
 

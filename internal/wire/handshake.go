@@ -83,6 +83,11 @@ func (h *Handshake) Marshal() []byte {
 	return b
 }
 
+// IsHandshake reports whether a datagram claims to be of KindHandshake.
+func IsHandshake(b []byte) bool {
+	return len(b) >= HeaderBytes && Kind(be.Uint16(b))<<16 == KindHandshake
+}
+
 // ParseHandshake decodes a packet of KindHandshake.
 func ParseHandshake(head Header, body []byte) (Handshake, bool) {
 	if head.IsData() || head.Kind() != KindHandshake || len(body) < handshakeBytes {

@@ -97,3 +97,11 @@ func appendWords(b []byte, words ...uint32) []byte {
 
 // AppendPad adds the zero word that libudt sends in place of an empty body.
 func AppendPad(b []byte) []byte { return appendWords(b, 0) }
+
+// DestOf returns a datagram's destination, or zero if it has no whole header.
+func DestOf(b []byte) SocketID {
+	if len(b) < HeaderBytes {
+		return 0
+	}
+	return SocketID(be.Uint32(b[12:]))
+}

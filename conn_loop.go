@@ -1,0 +1,218 @@
+package xdpudt
+
+import (
+	"log/slog"
+	"time"
+
+	"github.com/xdpudt/xdpudt/internal/engine"
+	"github.com/xdpudt/xdpudt/internal/link"
+	"github.com/xdpudt/xdpudt/internal/loop"
+	"github.com/xdpudt/xdpudt/internal/mono"
+	"github.com/xdpudt/xdpudt/internal/wire"
+)
+
+const (
+	// A connection moves to the queue that RSS gives its packets after so
+	// many runs there in a row, and then stays for a while.
+	strayRunsToMove = 8
+	stayAfterMove   = 250 * time.Millisecond
+	// suspectEvery spaces the checks of a next hop that does not answer.
+	suspectEvery = time.Second
+)
+
+// driver is the part of a Conn that the loops use, under its lock.
+type driver struct {
+	port  *loop.Port // during a turn
+	input engine.Input
+	// The stamps of the packet being received.
+	kernelStamp, userStamp time.Duration
+	stamps                 StampSource
+
+	strayRuns            int
+	movedAt, suspectedAt time.Duration
+	retiring             bool
+}
+
+// runner is a Conn as its loop and its engine see it.
+type runner Conn
+
+// Turn implements loop.Runner.
+func (r *runner) Turn(now time.Duration, p *loop.Port, limit int) time.Duration {
+	c := (*Conn)(r)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.retiring {
+		return engine.Never
+	}
+	now = c.advance(now)
+	c.port = p
+	c.route.flow.ECT = c.engine.ECN()
+	c.engine.Transmit(now, r, limit)
+	if c.route.bypasses() && now-c.suspectedAt > suspectEvery && c.engine.Silent() {
+		c.suspectedAt = now
+		c.route.flow.Hop.Suspect()
+	}
+	c.notify()
+	if c.engine.Done() {
+		c.retiring = true
+		go c.retire()
+	}
+	c.wakeAt = c.engine.NextWake()
+	return c.wakeAt
+}
+
+// Send implements engine.Output.
+func (r *runner) Send(head, body []byte) bool {
+	flow := r.route.flow
+	if !r.port.Send(flow, head, body) {
+		return false
+	}
+	if r.endpoint.cfg.Capture != nil {
+		r.endpoint.captureSent(flow.Local, flow.Remote, head, body)
+	}
+	return true
+}
+
+// arrivalOf returns a packet's stamp, or now if it has none that is plausible.
+func arrivalOf(now time.Duration, p *link.Packet) time.Duration {
+	if age := now - p.Stamp; p.Stamp == 0 || age < -time.Millisecond || age > time.Minute {
+		return now
+	}
+	return p.Stamp
+}
+
+// receive takes a run of packets from the peer, during a turn of p's loop.
+func (c *Conn) receive(now time.Duration, p *loop.Port, run []link.Packet) {
+	c.mu.Lock()
+	c.userStamp = now
+	for i := range run {
+		packet := &run[i]
+		if wire.IsHandshake(packet.Data) {
+			c.greetAgain(packet.Data)
+			continue
+		}
+		c.kernelStamp = packet.Stamp
+		c.input = engine.Input{Data: packet.Data, At: arrivalOf(now, packet), Hardware: packet.Hardware, CE: packet.CE}
+		c.engine.Receive(c.advance(max(now, c.input.At)), &c.input)
+	}
+	c.input.Data = nil
+	viaSocket := p == c.endpoint.socketPort
+	switch {
+	case c.kernelStamp == 0:
+		c.stamps = StampUser
+	case viaSocket:
+		c.stamps = StampSocket
+	default:
+		c.stamps = StampXDP
+	}
+	move := !viaSocket && c.route.bypasses() && c.strayed(now, p)
+	c.notify()
+	wake := c.engine.NextWake()
+	if c.engine.Done() && !c.retiring {
+		wake = 0
+	}
+	sooner := wake < c.wakeAt
+	c.wakeAt = min(c.wakeAt, wake)
+	c.mu.Unlock()
+
+	if move {
+		c.task.Move(p)
+	} else if sooner {
+		c.task.WakeBy(p, max(wake, now))
+	}
+}
+
+// strayed reports whether the connection should move to queue p.
+func (c *Conn) strayed(now time.Duration, p *loop.Port) bool {
+	if p == c.task.Port() {
+		c.strayRuns = 0
+		return false
+	}
+	// Two ends of a veth pair could swap queues for ever, so each waits its own time.
+	stay := stayAfterMove + stayAfterMove*time.Duration(c.id%64)/16
+	if c.strayRuns++; c.strayRuns < strayRunsToMove || now-c.movedAt < stay {
+		return false
+	}
+	c.strayRuns, c.movedAt = 0, now
+	return true
+}
+
+// greetAgain answers a handshake that shows the peer to have missed our last.
+func (c *Conn) greetAgain(packet []byte) {
+	head, body, _ := wire.Parse(packet)
+	if h, ok := wire.ParseHandshake(head, body); ok && c.greeting != nil && h.Step != wire.StepRendezvousDone {
+		_ = c.endpoint.sendHandshake(c.route.flow.Local, c.route.flow.Remote, c.greeting)
+	}
+}
+
+func (c *Conn) onRepeatedHandshake(now time.Duration, packet []byte) {
+	c.greetAgain(packet)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.engine.PeerStillShaking(c.advance(now))
+}
+
+// notify wakes the callers who can go on, under mu.
+func (c *Conn) notify() {
+	if c.reader.waiting && c.engine.Readable() {
+		c.reader.wake()
+	}
+	if c.writer.waiting && c.engine.Writable() {
+		c.writer.wake()
+	}
+	if !c.engine.Unacked() {
+		c.flushed.Broadcast()
+	}
+}
+
+// retire takes a connection that is done out of its endpoint.
+func (c *Conn) retire() {
+	e := c.endpoint
+	c.task.Settle() // so that our last packets have been flushed
+	c.route.release()
+
+	e.mu.Lock()
+	c.mu.Lock()
+	stats, failure, undelivered := c.engine.Stats(c.now), c.engine.Err(), c.engine.DeliveryErr()
+	c.mu.Unlock()
+	delete(e.conns, c.id)
+	if key := (peerKey{c.peer, c.peerID}); e.byPeer[key] == c {
+		delete(e.byPeer, key)
+		e.departed.add(mono.Now(), key)
+	}
+	e.gone.Add(&stats.Traffic)
+	e.past.Add(&stats.Limited)
+	if failure != nil {
+		e.totals.Failed++
+	}
+	e.mu.Unlock()
+
+	c.logClosed(&stats, failure, undelivered)
+	e.release()
+	closing.remove(c, c.opError("close", undelivered))
+	close(c.retired)
+}
+
+func (c *Conn) logger() *slog.Logger {
+	return c.endpoint.cfg.Logger.With("local", c.route.flow.Local, "remote", c.route.flow.Remote)
+}
+
+// logOpened runs outside the loop, which a slow log must not hold up.
+func (c *Conn) logOpened(extended bool) {
+	c.logger().Debug("connection opened", "path", c.path(), "extended", extended)
+	if c.route.fallback != c.endpoint.fallback {
+		c.logger().Info("connection uses kernel UDP", "reason", c.route.fallback)
+	}
+}
+
+func (c *Conn) logClosed(stats *engine.Stats, failure, undelivered error) {
+	log := c.logger().With("sent_bytes", stats.BytesAcked, "received_bytes", stats.BytesReceived, "resent_packets", stats.PacketsResent)
+	switch {
+	case undelivered != nil:
+		log.Warn("connection failed", "error", undelivered)
+	case failure != nil:
+		log.Warn("connection failed", "error", failure)
+	default:
+		log.Debug("connection closed")
+	}
+}

@@ -1,0 +1,161 @@
+package xdpudt
+
+import (
+	"io"
+	"net"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/xdpudt/xdpudt/internal/mono"
+)
+
+const (
+	// lockedCopyBytes are copied under the lock, which is cheaper than taking it twice.
+	lockedCopyBytes = 4096
+	// readerSpin is how long a reader polls, with Tuning.Spin, before it sleeps.
+	readerSpin = 500 * time.Microsecond
+)
+
+// Read reads what has arrived, waiting if that is nothing. In message mode it
+// returns one message; if p is too short the error is io.ErrShortBuffer, and
+// the message stays queued.
+func (c *Conn) Read(p []byte) (int, error) {
+	c.reading.Lock()
+	defer c.reading.Unlock()
+	c.mu.Lock()
+	n, err := c.read(p)
+	c.unlockAfterRead()
+	return n, c.opError("read", err)
+}
+
+func (c *Conn) read(p []byte) (int, error) {
+	if len(p) == 0 {
+		return 0, c.interruption(&c.reader)
+	}
+	if err := c.awaitData(); err != nil {
+		return 0, err
+	}
+	if c.endpoint.cfg.Messages {
+		return c.engine.ReadMessage(p)
+	}
+	read := 0
+	for read < len(p) {
+		data, err := c.engine.Peek()
+		if len(data) == 0 {
+			if read > 0 {
+				err = nil
+			}
+			return read, err
+		}
+		n := c.copyUnlocked(p[read:], data)
+		c.engine.Consume(n)
+		read += n
+	}
+	return read, nil
+}
+
+// copyUnlocked copies to or from space that the engine has lent, and lets the
+// loop have the connection meanwhile.
+func (c *Conn) copyUnlocked(dst, src []byte) int {
+	if min(len(dst), len(src)) > lockedCopyBytes {
+		c.mu.Unlock()
+		defer c.mu.Lock()
+	}
+	return copy(dst, src)
+}
+
+// unlockAfterRead also has the loop announce a window that reading opened.
+func (c *Conn) unlockAfterRead() {
+	due := c.hasten()
+	c.mu.Unlock()
+	if due {
+		c.task.Wake()
+	}
+}
+
+// interruption returns why a caller must stop regardless of the peer, or nil.
+func (c *Conn) interruption(w *waiter) error {
+	switch {
+	case c.closed:
+		return net.ErrClosed
+	case w.expired:
+		return os.ErrDeadlineExceeded
+	default:
+		return nil
+	}
+}
+
+// awaitData waits, under mu, until a read would not have to.
+func (c *Conn) awaitData() error {
+	for spun := !c.spin; ; spun = true {
+		if err := c.interruption(&c.reader); err != nil || c.engine.Readable() {
+			return err
+		}
+		if spun {
+			c.reader.wait()
+		} else {
+			c.pollForData()
+		}
+	}
+}
+
+// pollForData takes the loop's turns for a while, so that no thread has to be woken.
+func (c *Conn) pollForData() {
+	l := c.task.Port().Loop()
+	for until := mono.Now() + readerSpin; !c.engine.Readable(); {
+		if mono.Now() > until {
+			l.Relieve()
+			return
+		}
+		c.mu.Unlock()
+		l.Poll()
+		c.mu.Lock()
+	}
+}
+
+// WriteTo writes the peer's stream to w until its end, straight from the
+// receive buffer. In message mode each message is one Write.
+func (c *Conn) WriteTo(w io.Writer) (int64, error) {
+	c.reading.Lock()
+	defer c.reading.Unlock()
+	var total int64
+	var message []byte
+	for {
+		data, err := c.borrow(&message)
+		if err == io.EOF { //nolint:errorlint // the engine returns it bare
+			return total, nil
+		}
+		if err != nil {
+			return total, c.opError("read", err)
+		}
+		n, err := w.Write(data)
+		n = min(max(n, 0), len(data))
+		if total += int64(n); !c.endpoint.cfg.Messages {
+			c.mu.Lock()
+			c.engine.Consume(n)
+			c.unlockAfterRead()
+		}
+		if err == nil && n < len(data) {
+			err = io.ErrShortWrite
+		}
+		if err != nil {
+			return total, err
+		}
+	}
+}
+
+// borrow waits for the next bytes of a stream, or copies out the next message.
+func (c *Conn) borrow(message *[]byte) ([]byte, error) {
+	c.mu.Lock()
+	defer c.unlockAfterRead()
+	if err := c.awaitData(); err != nil {
+		return nil, err
+	}
+	if !c.endpoint.cfg.Messages {
+		return c.engine.Peek()
+	}
+	*message = slices.Grow((*message)[:0], c.engine.NextMessageBytes())
+	n, err := c.engine.ReadMessage((*message)[:cap(*message)])
+	return (*message)[:n], err
+}

@@ -1,0 +1,222 @@
+package xdpudt
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"time"
+
+	"github.com/xdpudt/xdpudt/cc"
+	"github.com/xdpudt/xdpudt/internal/buffer"
+	"github.com/xdpudt/xdpudt/internal/engine"
+	"github.com/xdpudt/xdpudt/internal/mono"
+)
+
+// MaxMessageBytes is the longest message. Small buffers at either end lower it.
+const MaxMessageBytes = engine.MaxMessageBytes
+
+// inlineBytes or fewer leave on the writer's goroutine, which saves waking
+// the loop. More go faster with the loop sending while the writer copies.
+const inlineBytes = 16 << 10
+
+// MessageOptions say how one message is delivered. The zero value is reliable
+// and in order.
+type MessageOptions struct {
+	// TTL is how long the message is worth sending or repairing. Once it has
+	// passed the message is dropped whole. Zero means for ever.
+	TTL time.Duration
+	// Unordered lets the message overtake earlier ones that await a repair.
+	Unordered bool
+}
+
+// Write queues p for sending, and waits only while the send buffer is full. In
+// message mode p is one message.
+func (c *Conn) Write(p []byte) (int, error) {
+	n, err := c.WriteBuffers(p)
+	return int(n), err
+}
+
+// WriteBuffers is one Write of several buffers, which share packets.
+func (c *Conn) WriteBuffers(bufs ...[]byte) (int64, error) {
+	if c.endpoint.cfg.Messages {
+		return c.writeJoined(bufs)
+	}
+	c.writing.Lock()
+	defer c.writing.Unlock()
+	c.mu.Lock()
+	n, err := c.write(bufs)
+	c.unlockAfterWrite(n)
+	return n, c.opError("write", err)
+}
+
+func (c *Conn) write(bufs [][]byte) (written int64, err error) {
+	var rest []byte
+	more := func() bool {
+		for len(rest) == 0 && len(bufs) > 0 {
+			rest, bufs = bufs[0], bufs[1:]
+		}
+		return len(rest) > 0
+	}
+	if !more() {
+		if err = c.interruption(&c.writer); err == nil {
+			err = c.engine.WriteErr()
+		}
+		return 0, err
+	}
+	for more() {
+		space, err := c.reserve()
+		if err != nil {
+			return written, err
+		}
+		filled := 0
+		for filled < len(space) && more() {
+			n := c.copyUnlocked(space[filled:], rest)
+			rest = rest[n:]
+			filled += n
+		}
+		if err := c.commit(filled); err != nil {
+			return written, err
+		}
+		written += int64(filled)
+		if more() && c.hasten() {
+			c.task.Wake()
+		}
+	}
+	return written, nil
+}
+
+// reserve waits, under mu, for space in the send buffer.
+func (c *Conn) reserve() ([]byte, error) {
+	for {
+		if err := c.interruption(&c.writer); err != nil {
+			return nil, err
+		}
+		if space, err := c.engine.Reserve(); len(space) > 0 || err != nil {
+			return space, err
+		}
+		c.awaitRoom()
+	}
+}
+
+func (c *Conn) commit(n int) error {
+	err := c.engine.Commit(n)
+	if err != nil && c.closed {
+		return c.interruption(&c.writer)
+	}
+	return err
+}
+
+func (c *Conn) awaitRoom() {
+	if c.engine.Starved() {
+		// The memory that we wait for is freed by other connections.
+		defer time.AfterFunc(cc.SYN, func() {
+			c.mu.Lock()
+			defer c.mu.Unlock()
+			c.writer.wake()
+		}).Stop()
+	}
+	c.writer.wait()
+}
+
+func (c *Conn) unlockAfterWrite(bytes int64) {
+	due := c.hasten()
+	c.mu.Unlock()
+	switch {
+	case due && bytes <= inlineBytes:
+		c.task.Run()
+	case due:
+		c.task.Wake()
+	}
+}
+
+// ReadFrom sends what r holds, reading it straight into the send buffer. In
+// message mode each Read of r is one message.
+func (c *Conn) ReadFrom(r io.Reader) (int64, error) {
+	if c.endpoint.cfg.Messages {
+		return io.CopyBuffer(struct{ io.Writer }{c}, struct{ io.Reader }{r}, make([]byte, buffer.MaxPageBytes))
+	}
+	c.writing.Lock()
+	defer c.writing.Unlock()
+	for total := int64(0); ; {
+		c.mu.Lock()
+		space, err := c.reserve()
+		c.mu.Unlock()
+		if err != nil {
+			return total, c.opError("write", err)
+		}
+		n, readErr := r.Read(space[:len(space):len(space)])
+		if n < 0 || n > len(space) {
+			n, readErr = 0, fmt.Errorf("a reader returned %d for a buffer of %d bytes", n, len(space))
+		}
+		c.mu.Lock()
+		err = c.commit(n)
+		c.unlockAfterWrite(int64(n))
+		if err != nil && n > 0 {
+			return total, c.opError("write", err)
+		}
+		if total += int64(n); readErr == io.EOF {
+			return total, nil
+		} else if readErr != nil {
+			return total, readErr
+		}
+	}
+}
+
+func (c *Conn) writeJoined(bufs [][]byte) (int64, error) {
+	var message []byte
+	if len(bufs) == 1 {
+		message = bufs[0]
+	} else {
+		message = slices.Concat(bufs...)
+	}
+	if err := c.WriteMessage(message, MessageOptions{}); err != nil {
+		return 0, err
+	}
+	return int64(len(message)), nil
+}
+
+// WriteMessage queues all of p as one message, or none of it. It needs
+// Config.Messages.
+func (c *Conn) WriteMessage(p []byte, opt MessageOptions) error {
+	if !c.endpoint.cfg.Messages {
+		return c.opError("write", fmt.Errorf("%w: this is a stream (set Config.Messages at both ends)", errors.ErrUnsupported))
+	}
+	expires := engine.Never
+	if now := mono.Now(); opt.TTL != 0 && opt.TTL < engine.Never-now {
+		expires = now + opt.TTL
+	}
+	c.writing.Lock()
+	defer c.writing.Unlock()
+	c.mu.Lock()
+	defer c.unlockAfterWrite(int64(len(p)))
+	for {
+		if err := c.interruption(&c.writer); err != nil {
+			return c.opError("write", err)
+		}
+		if ok, err := c.engine.WriteMessage(p, expires, !opt.Unordered); ok || err != nil {
+			return c.opError("write", err)
+		}
+		c.awaitRoom()
+	}
+}
+
+// Flush waits until the peer has acknowledged everything written. That means
+// that it holds the bytes, not that its application has read them.
+func (c *Conn) Flush(ctx context.Context) error {
+	defer context.AfterFunc(ctx, func() {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.flushed.Broadcast()
+	})()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for c.engine.Unacked() {
+		if err := ctx.Err(); err != nil {
+			return c.opError("flush", err)
+		}
+		c.flushed.Wait()
+	}
+	return c.opError("flush", c.engine.DeliveryErr())
+}

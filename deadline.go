@@ -1,0 +1,82 @@
+package xdpudt
+
+import (
+	"net"
+	"sync"
+	"time"
+)
+
+// waiter is where a connection's reader, or its writer, sleeps. Its methods
+// need the lock of its Cond.
+type waiter struct {
+	sync.Cond
+	waiting bool
+	expired bool
+	// deadline is on the monotonic clock, so a step of the wall clock does not move it.
+	deadline time.Time
+	timer    *time.Timer
+}
+
+func (w *waiter) wait() {
+	w.waiting = true
+	w.Wait()
+}
+
+func (w *waiter) wake() {
+	w.waiting = false
+	w.Signal()
+}
+
+func (w *waiter) setDeadline(t time.Time) {
+	if w.timer != nil {
+		w.timer.Stop()
+	}
+	w.deadline, w.expired = time.Time{}, false
+	if t.IsZero() {
+		return
+	}
+	left := time.Until(t)
+	if w.expired = left <= 0; w.expired {
+		w.wake()
+		return
+	}
+	w.deadline = time.Now().Add(left)
+	if w.timer == nil {
+		w.timer = time.AfterFunc(left, w.expire)
+	} else {
+		w.timer.Reset(left)
+	}
+}
+
+// expire checks the deadline again, since it may have moved while the timer fired.
+func (w *waiter) expire() {
+	w.L.Lock()
+	defer w.L.Unlock()
+	if !w.deadline.IsZero() && time.Until(w.deadline) <= 0 {
+		w.expired = true
+		w.wake()
+	}
+}
+
+// SetDeadline sets both the read and the write deadline.
+func (c *Conn) SetDeadline(t time.Time) error { return c.setDeadlines(t, &c.reader, &c.writer) }
+
+// SetReadDeadline makes reads fail with os.ErrDeadlineExceeded from t on, also
+// one that is waiting. The zero time means never. The connection stays usable.
+func (c *Conn) SetReadDeadline(t time.Time) error { return c.setDeadlines(t, &c.reader) }
+
+// SetWriteDeadline is SetReadDeadline for writes. It does not limit the
+// delivery of what a Write has accepted.
+func (c *Conn) SetWriteDeadline(t time.Time) error { return c.setDeadlines(t, &c.writer) }
+
+func (c *Conn) setDeadlines(t time.Time, waiters ...*waiter) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.closed {
+		return c.opError("set", net.ErrClosed)
+	}
+	for _, w := range waiters {
+		w.setDeadline(t)
+	}
+	return nil
+}

@@ -1,0 +1,216 @@
+package xdpudt
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/xdpudt/xdpudt/internal/engine"
+	"github.com/xdpudt/xdpudt/internal/mono"
+	"github.com/xdpudt/xdpudt/internal/wire"
+)
+
+// rendezvousTimeout stands in for a deadline that the context lacks. It is libudt's.
+const rendezvousTimeout = 30 * time.Second
+
+// Dial connects to addr, a host:port, from a port of its own. A name's
+// addresses are tried in turn. ctx covers the handshake only.
+func Dial(ctx context.Context, addr string, cfg *Config) (*Conn, error) {
+	local := ":0"
+	if cfg != nil {
+		local = cmp.Or(cfg.LocalAddr, local)
+	}
+	e, err := open(ctx, local, cfg)
+	if err != nil {
+		return nil, opError("dial", nil, nil, err)
+	}
+	defer e.disown()
+	return e.Dial(ctx, addr)
+}
+
+// Dial connects to addr from the endpoint's port.
+func (e *Endpoint) Dial(ctx context.Context, addr string) (*Conn, error) {
+	peers, err := resolvePeer(ctx, e.cfg.Network, addr)
+	if err != nil {
+		return nil, opError("dial", nil, nil, err)
+	}
+	deadline := time.Now().Add(e.cfg.DialTimeout)
+	if d, ok := ctx.Deadline(); ok && d.Before(deadline) {
+		deadline = d
+	}
+	var first error
+	for i, peer := range peers {
+		c, err := e.connect(ctx, peer, time.Until(deadline)/time.Duration(len(peers)-i), false)
+		if err == nil {
+			return c, nil
+		}
+		first = cmp.Or(first, opError("dial", nil, net.UDPAddrFromAddrPort(peer), err))
+	}
+	return nil, first
+}
+
+// Rendezvous connects to a peer that calls Rendezvous with our address at
+// about the same time, which gets both through stateful firewalls. Neither
+// listens. It waits until ctx ends, or 30 s if ctx has no deadline.
+func (e *Endpoint) Rendezvous(ctx context.Context, addr string) (*Conn, error) {
+	peers, err := resolvePeer(ctx, e.cfg.Network, addr)
+	if err != nil {
+		return nil, opError("rendezvous", nil, nil, err)
+	}
+	timeout := rendezvousTimeout
+	if deadline, ok := ctx.Deadline(); ok {
+		timeout = time.Until(deadline)
+	}
+	c, err := e.connect(ctx, peers[0], timeout, true)
+	return c, opError("rendezvous", nil, net.UDPAddrFromAddrPort(peers[0]), err)
+}
+
+// dial is a handshake in progress. Its caller repeats the packets, and the
+// loops take the answers.
+type dial struct {
+	endpoint *Endpoint
+	id       wire.SocketID
+	peer     netip.AddrPort
+	route    route
+
+	mu     sync.Mutex // taken before the endpoint's
+	dialer *engine.Dialer
+	ended  chan struct{}
+	conn   *Conn // or err, once ended
+	err    error
+}
+
+func (e *Endpoint) connect(ctx context.Context, peer netip.AddrPort, timeout time.Duration, rendezvous bool) (*Conn, error) {
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	d, err := e.startDial(peer, rendezvous)
+	if err != nil {
+		return nil, err
+	}
+	giveUp := mono.Now() + timeout
+	timer := time.NewTimer(0)
+	defer timer.Stop()
+	for {
+		select {
+		case <-d.ended:
+			if d.err != nil {
+				d.route.release()
+				e.release()
+			}
+			return d.conn, d.err
+		case <-ctx.Done():
+			d.cancel(unanswered(ctx.Err()))
+		case <-timer.C:
+			if now := mono.Now(); now < giveUp {
+				timer.Reset(min(d.transmit(now), giveUp) - now)
+			} else if deadline, ok := ctx.Deadline(); ok && time.Until(deadline) < time.Millisecond {
+				d.cancel(unanswered(context.DeadlineExceeded))
+			} else {
+				d.cancel(timeoutError{ErrUnreachable})
+			}
+		}
+	}
+}
+
+func unanswered(cause error) error {
+	if errors.Is(cause, context.DeadlineExceeded) {
+		return timeoutError{fmt.Errorf("%w: %w", cause, ErrUnreachable)}
+	}
+	return cause
+}
+
+func (e *Endpoint) startDial(peer netip.AddrPort, rendezvous bool) (*dial, error) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.err != nil {
+		return nil, e.err
+	}
+	if rendezvous && e.meetings[bare(peer)] != nil {
+		return nil, errors.New("a rendezvous with this peer is under way already")
+	}
+	r, err := e.routeTo(e.local.Addr(), peer, !e.cfg.Fallback)
+	if err != nil {
+		return nil, err
+	}
+	if err := e.admit(); err != nil {
+		r.release()
+		return nil, err
+	}
+	proposal := e.propose(&r)
+	d := &dial{
+		endpoint: e, id: proposal.ID, peer: bare(peer), route: r,
+		dialer: engine.NewDialer(proposal, rendezvous), ended: make(chan struct{}),
+	}
+	e.dials[d.id] = d
+	if rendezvous {
+		e.meetings[d.peer] = d
+	}
+	return d, nil
+}
+
+// transmit sends what is due, and returns when to call it again.
+func (d *dial) transmit(now time.Duration) time.Duration {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.send(now)
+	return d.dialer.NextWake()
+}
+
+func (d *dial) send(now time.Duration) {
+	if packet := d.dialer.Transmit(now); packet != nil && d.err == nil {
+		err := d.endpoint.sendHandshake(d.route.flow.Local, d.route.flow.Remote, packet)
+		if errors.Is(err, syscall.ENETUNREACH) || errors.Is(err, syscall.EACCES) || errors.Is(err, syscall.EINVAL) {
+			d.end(nil, err)
+		}
+	}
+}
+
+func (d *dial) receive(now time.Duration, packet []byte) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.conn != nil || d.err != nil {
+		return
+	}
+	d.dialer.Receive(now, packet)
+	if session, done, err := d.dialer.Result(); done {
+		d.end(&session, err)
+	} else {
+		d.send(now)
+	}
+}
+
+func (d *dial) cancel(err error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.conn == nil && d.err == nil {
+		d.end(nil, err)
+	}
+}
+
+// end turns the dial into a connection, unless there is an error.
+func (d *dial) end(session *engine.Session, err error) {
+	e := d.endpoint
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	defer close(d.ended)
+	delete(e.dials, d.id)
+	if e.meetings[d.peer] == d {
+		delete(e.meetings, d.peer)
+	}
+	if d.err = cmp.Or(err, e.err); d.err != nil {
+		return
+	}
+	greeting := d.dialer.Greeting()
+	if greeting != nil {
+		_ = e.sendHandshake(d.route.flow.Local, d.route.flow.Remote, greeting)
+	}
+	e.totals.Dialed++
+	d.conn = e.newConn(mono.Now(), d.id, d.route, *session, greeting)
+}

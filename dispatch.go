@@ -1,0 +1,82 @@
+package xdpudt
+
+import (
+	"sync/atomic"
+	"time"
+
+	"github.com/xdpudt/xdpudt/internal/link"
+	"github.com/xdpudt/xdpudt/internal/loop"
+	"github.com/xdpudt/xdpudt/internal/wire"
+)
+
+// socketHandler is an Endpoint as the loop of its kernel socket sees it.
+type socketHandler Endpoint
+
+// Handle implements loop.Handler.
+func (h *socketHandler) Handle(now time.Duration, p *loop.Port, batch []link.Packet) {
+	for len(batch) > 0 {
+		n := runLength(batch)
+		(*Endpoint)(h).dispatch(now, p, batch[:n])
+		batch = batch[n:]
+	}
+}
+
+// LinkFailed implements loop.Handler.
+func (h *socketHandler) LinkFailed(err error) { (*Endpoint)(h).fail(err) }
+
+// runLength counts the packets at the front of a batch that belong to one
+// connection. They share one look-up and one lock.
+func runLength(batch []link.Packet) int {
+	first := &batch[0]
+	dest := wire.DestOf(first.Data)
+	for i := 1; i < len(batch); i++ {
+		if p := &batch[i]; wire.DestOf(p.Data) != dest || p.From != first.From || p.To != first.To {
+			return i
+		}
+	}
+	return len(batch)
+}
+
+// dispatch takes a run of packets that came through port p.
+func (e *Endpoint) dispatch(now time.Duration, p *loop.Port, run []link.Packet) {
+	if e.cfg.Capture != nil {
+		e.captureReceived(now, run)
+	}
+	from, dest := bare(run[0].From), wire.DestOf(run[0].Data)
+	for len(run) > 0 {
+		e.mu.RLock()
+		c, d := e.conns[dest], e.dials[dest]
+		if dest == 0 {
+			d = e.meetings[from]
+		}
+		e.mu.RUnlock()
+
+		switch {
+		case c != nil && c.peer == from:
+			c.receive(now, p, run)
+			return
+		case d != nil && d.peer == from:
+			d.receive(now, run[0].Data) // which may make the connection for the rest
+		case dest == 0:
+			e.onHandshake(now, &run[0])
+		default:
+			e.stray.Add(uint64(len(run)))
+			return
+		}
+		run = run[1:]
+	}
+}
+
+// maxRepliesPerSecond bounds the CPU that a flood of handshakes takes from
+// established connections, and what it can reflect at a third party.
+const maxRepliesPerSecond = 50_000
+
+// throttle counts events in tenths of a second.
+type throttle struct{ tenth, count atomic.Int64 }
+
+func (t *throttle) allow(now time.Duration) bool {
+	if tenth := int64(now / (time.Second / 10)); t.tenth.Swap(tenth) != tenth {
+		t.count.Store(0)
+	}
+	return t.count.Add(1) <= maxRepliesPerSecond/10
+}

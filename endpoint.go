@@ -1,0 +1,252 @@
+package xdpudt
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"maps"
+	"net"
+	"net/netip"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/xdpudt/xdpudt/internal/buffer"
+	"github.com/xdpudt/xdpudt/internal/engine"
+	"github.com/xdpudt/xdpudt/internal/link/udplink"
+	"github.com/xdpudt/xdpudt/internal/loop"
+	"github.com/xdpudt/xdpudt/internal/mono"
+	"github.com/xdpudt/xdpudt/internal/wire"
+)
+
+// socketLoops serve the kernel sockets of all endpoints.
+var socketLoops loop.Pool
+
+// Endpoint is one UDP port, which can listen and dial at the same time. Its
+// connections share a memory limit and a rate cap. It is safe for concurrent use.
+type Endpoint struct {
+	cfg    Config
+	local  netip.AddrPort
+	v6Only bool
+	// socket holds the port. With a device it carries only the handshakes and
+	// what XDP passes on: local peers, other interfaces, fragments.
+	socket     *udplink.Socket
+	socketPort *loop.Port
+	device     *device
+	fallback   string // why device is nil although cfg.Interface is set
+
+	// Sending and receiving have half of the memory each, so that writers at
+	// both ends cannot take what the other's reader needs.
+	sendBudget, receiveBudget *buffer.Budget
+	sharedCap                 engine.SharedCap
+	gate                      engine.Gate
+	replies                   throttle
+	refused, denied, stray    atomic.Uint64
+
+	mu       sync.RWMutex
+	conns    map[wire.SocketID]*Conn
+	byPeer   map[peerKey]*Conn // those that answer a repeated handshake
+	departed departed
+	dials    map[wire.SocketID]*dial
+	meetings map[netip.AddrPort]*dial // rendezvous, by peer
+	listener *Listener
+	// holds counts the owner, the listener, and each dial and connection. The
+	// port is given up with the last.
+	holds  int
+	err    error // why nothing new may start
+	totals EndpointStats
+	past   engine.LimitTimes
+	gone   engine.Traffic // of the connections that have ended
+
+	dropOwner sync.Once
+	released  chan struct{}
+	closeErr  error // set before released is closed
+}
+
+// Open binds addr, a host:port. An empty host means every address of this
+// host, and port 0 picks a free port.
+func Open(addr string, cfg *Config) (*Endpoint, error) {
+	e, err := open(context.Background(), addr, cfg)
+	return e, opError("open", nil, nil, err)
+}
+
+func open(ctx context.Context, addr string, given *Config) (*Endpoint, error) {
+	cfg, err := settle(given)
+	if err != nil {
+		return nil, err
+	}
+	locals, err := resolve(ctx, cfg.Network, addr)
+	if err != nil {
+		return nil, err
+	}
+	e := &Endpoint{
+		cfg: cfg, v6Only: cfg.Network == "udp6", holds: 1, released: make(chan struct{}),
+		sendBudget: buffer.NewBudget(cfg.MemoryBytes / 2), receiveBudget: buffer.NewBudget(cfg.MemoryBytes / 2),
+		conns: map[wire.SocketID]*Conn{}, byPeer: map[peerKey]*Conn{},
+		dials: map[wire.SocketID]*dial{}, meetings: map[netip.AddrPort]*dial{},
+	}
+	_, _ = rand.Read(e.gate.Secret[:]) // which never fails
+	e.SetMaxRate(cfg.EndpointMaxRate)
+	if e.socket, err = bind(locals[0], e.v6Only); err != nil {
+		return nil, err
+	}
+	e.local = e.socket.Addr()
+	if err := e.start(); err != nil {
+		return nil, errors.Join(err, e.stop())
+	}
+	return e, nil
+}
+
+// bind opens the kernel socket. A port that this process is still giving up,
+// as after a restart of its server, is waited for.
+func bind(local netip.AddrPort, v6Only bool) (*udplink.Socket, error) {
+	socket, err := udplink.Open(local, udplink.Options{V6Only: v6Only})
+	if errors.Is(err, syscall.EADDRINUSE) {
+		closing.awaitPort(local.Port(), time.Second)
+		return udplink.Open(local, udplink.Options{V6Only: v6Only})
+	}
+	return socket, err
+}
+
+func (e *Endpoint) start() (err error) {
+	options := e.cfg.Tuning.loopOptions(0)
+	if e.cfg.Interface != "" {
+		if err = e.attach(); err == nil {
+			options = loop.Options{} // the tuning is for the queues
+		} else if !e.cfg.Fallback {
+			return err
+		} else {
+			e.fallback = err.Error()
+			e.cfg.Logger.Warn("AF_XDP is unavailable, using kernel UDP", "interface", e.cfg.Interface, "reason", err)
+		}
+	}
+	e.socketPort, err = socketLoops.Add(options, e.socket, (*socketHandler)(e))
+	return err
+}
+
+func (e *Endpoint) attach() error {
+	d, err := acquireDevice(&e.cfg)
+	if err != nil {
+		return err
+	}
+	if err := d.join(e); err != nil {
+		return errors.Join(err, d.release())
+	}
+	e.device = d
+	return nil
+}
+
+// stop gives up the port and the share in the device.
+func (e *Endpoint) stop() (err error) {
+	drops := e.hostDrops()
+	e.mu.Lock()
+	e.totals.HostDrops, e.holds = drops, -1
+	e.mu.Unlock()
+	if e.socketPort != nil {
+		socketLoops.Remove(e.socketPort)
+	}
+	if e.device != nil {
+		e.device.leave(e)
+		err = e.device.release()
+	}
+	return errors.Join(err, e.socket.Close())
+}
+
+// release drops one hold. It must not be called during a loop's turn.
+func (e *Endpoint) release() {
+	e.mu.Lock()
+	e.holds--
+	last := e.holds == 0
+	if last && e.err == nil {
+		e.err = net.ErrClosed
+	}
+	e.mu.Unlock()
+	if last {
+		e.closeErr = e.stop()
+		close(e.released)
+	}
+}
+
+// disown lets the endpoint end with its listener and connections.
+func (e *Endpoint) disown() { e.dropOwner.Do(e.release) }
+
+// takes reports whether a packet for a local address, on our port, is ours.
+func (e *Endpoint) takes(to netip.Addr) bool {
+	own := e.local.Addr()
+	if !own.IsUnspecified() {
+		return own.WithZone("") == to.WithZone("")
+	}
+	return own.Is4() == to.Is4() || own.Is6() && !e.v6Only
+}
+
+// Addr returns the bound address, a *net.UDPAddr.
+func (e *Endpoint) Addr() net.Addr { return net.UDPAddrFromAddrPort(e.local) }
+
+// SetMaxRate changes Config.EndpointMaxRate.
+func (e *Endpoint) SetMaxRate(rate BitRate) { e.sharedCap.SetRate(mono.Now(), rate.bytesPerSecond()) }
+
+// halt stops the listener and the dials, and returns the connections.
+func (e *Endpoint) halt(reason error) []*Conn {
+	e.mu.Lock()
+	if e.err == nil {
+		e.err = reason
+	}
+	listener, dials, conns := e.listener, slices.Collect(maps.Values(e.dials)), slices.Collect(maps.Values(e.conns))
+	e.mu.Unlock()
+	for _, d := range dials {
+		d.cancel(reason)
+	}
+	if listener != nil {
+		listener.stop(reason)
+	}
+	return conns
+}
+
+// fail ends everything, because a link has stopped working.
+func (e *Endpoint) fail(err error) {
+	e.cfg.Logger.Error("endpoint failed", "local", e.local, "error", err)
+	for _, c := range e.halt(err) {
+		c.act(func(now time.Duration) { c.engine.Fail(now, err) })
+	}
+}
+
+// Close aborts every connection and frees the port. Data not yet acknowledged
+// is lost; Shutdown delivers it first.
+func (e *Endpoint) Close() error {
+	for _, c := range e.halt(net.ErrClosed) {
+		_ = c.Abort()
+	}
+	e.disown()
+	<-e.released
+	return opError("close", e.Addr(), nil, e.closeErr)
+}
+
+// Shutdown closes the listener and every connection, waits until they have
+// delivered their data, and frees the port. It returns nil only if every byte
+// was acknowledged. When ctx ends it aborts what is left.
+func (e *Endpoint) Shutdown(ctx context.Context) error {
+	conns := e.halt(net.ErrClosed)
+	for _, c := range conns {
+		_ = c.Close()
+	}
+	var errs []error
+	for _, c := range conns {
+		errs = append(errs, c.Shutdown(ctx))
+	}
+	return errors.Join(errors.Join(errs...), e.Close())
+}
+
+// admit takes a hold for a new dial or connection, under e.mu.
+func (e *Endpoint) admit() error {
+	if e.err != nil {
+		return e.err
+	}
+	if len(e.conns)+len(e.dials) >= e.cfg.MaxConns {
+		return fmt.Errorf("the endpoint has its limit of %d connections (close some, or raise Config.MaxConns)", e.cfg.MaxConns)
+	}
+	e.holds++
+	return nil
+}

@@ -1,0 +1,107 @@
+package xdpudt
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math"
+	"net/netip"
+	"slices"
+
+	"github.com/xdpudt/xdpudt/internal/buffer"
+	"github.com/xdpudt/xdpudt/internal/engine"
+	"github.com/xdpudt/xdpudt/internal/loop"
+)
+
+const (
+	minBufferBytes = buffer.MaxPageBytes
+	minMemoryBytes = 16 * buffer.MaxPageBytes
+	// ipv6Extra is what IPv6's header has over the IPv4 one in UDT's MSS.
+	ipv6Extra = 20
+)
+
+// settle returns a checked copy of a Config, with the defaults filled in.
+func settle(given *Config) (Config, error) {
+	var c Config
+	if given != nil {
+		c = *given
+	}
+	c.Allow, c.Tuning.CPUs = slices.Clone(c.Allow), slices.Clone(c.Tuning.CPUs)
+	c.XDPMode = cmp.Or(c.XDPMode, XDPAuto)
+	c.BufferBytes = cmp.Or(c.BufferBytes, DefaultBufferBytes)
+	c.MemoryBytes = cmp.Or(c.MemoryBytes, DefaultMemoryBytes)
+	c.MaxConns = cmp.Or(c.MaxConns, DefaultMaxConns)
+	c.Backlog = cmp.Or(c.Backlog, DefaultBacklog)
+	c.DialTimeout = cmp.Or(c.DialTimeout, DefaultDialTimeout)
+	c.PeerTimeout = cmp.Or(c.PeerTimeout, DefaultPeerTimeout)
+	c.Linger = cmp.Or(c.Linger, DefaultLinger)
+	if c.Logger == nil {
+		c.Logger = slog.New(slog.DiscardHandler)
+	}
+	return c, c.check()
+}
+
+func (c *Config) check() error {
+	var errs []error
+	need := func(ok bool, problem string) {
+		if !ok {
+			errs = append(errs, errors.New("Config."+problem))
+		}
+	}
+	need(slices.Contains([]XDPMode{XDPAuto, XDPZeroCopy, XDPCopy, XDPGeneric}, c.XDPMode),
+		fmt.Sprintf("XDPMode is %q: choose auto, zerocopy, copy or generic", c.XDPMode))
+	need(c.Interface != "" || c.XDPMode == XDPAuto && !c.Tuning.BusyPoll && !c.Tuning.HardwareStamps,
+		"Interface is empty, but XDPMode, BusyPoll and HardwareStamps apply to AF_XDP only: name the device")
+	need(c.Network == "" || c.Network == "udp" || c.Network == "udp4" || c.Network == "udp6",
+		fmt.Sprintf("Network is %q: choose udp4 or udp6, or leave it empty", c.Network))
+	need(c.MTU == 0 || c.MTU >= engine.MinMSS && c.MTU <= engine.MaxMSS,
+		fmt.Sprintf("MTU is %d: choose %d to %d, or 0 to follow the route", c.MTU, engine.MinMSS, engine.MaxMSS))
+	need(c.MaxRate.valid() && c.EndpointMaxRate.valid(),
+		fmt.Sprintf("MaxRate and EndpointMaxRate must be 0 or at least %d bit/s", minBitRate))
+	need(c.BufferBytes >= minBufferBytes, fmt.Sprintf("BufferBytes is %d: choose at least %d", c.BufferBytes, minBufferBytes))
+	need(c.MemoryBytes >= minMemoryBytes, fmt.Sprintf("MemoryBytes is %d: choose at least %d", c.MemoryBytes, minMemoryBytes))
+	need(c.MaxConns > 0 && c.Backlog > 0, "MaxConns and Backlog must not be negative")
+	need(c.DialTimeout > 0 && c.PeerTimeout > 0 && c.Linger > 0, "DialTimeout, PeerTimeout and Linger must not be negative")
+	need(!slices.ContainsFunc(c.Allow, func(p netip.Prefix) bool { return !p.IsValid() || p.Addr().Is4In6() }),
+		"Allow holds an invalid or IPv4-mapped prefix: write it as 198.18.0.0/15 or fd00::/8")
+	return errors.Join(errs...)
+}
+
+func (c *Config) allows(peer netip.Addr) bool {
+	peer = peer.WithZone("")
+	return len(c.Allow) == 0 || slices.ContainsFunc(c.Allow, func(p netip.Prefix) bool { return p.Contains(peer) })
+}
+
+// mss returns the MSS to offer a peer, given the MTU of the route to it.
+func (c *Config) mss(peer netip.Addr, routeMTU int) int {
+	mtu := min(routeMTU, cmp.Or(c.MTU, engine.MaxMSS))
+	return max(mtu-extraHeaderBytes(peer), engine.MinMSS)
+}
+
+func extraHeaderBytes(peer netip.Addr) int {
+	if peer.Is6() {
+		return ipv6Extra
+	}
+	return 0
+}
+
+func (t *Tuning) loopOptions(queue int) loop.Options {
+	o := loop.Options{Spin: t.Spin, Pin: len(t.CPUs) > 0}
+	if o.Pin {
+		o.CPU = t.CPUs[queue%len(t.CPUs)]
+	}
+	return o
+}
+
+const minBitRate = 1000
+
+func (r BitRate) valid() bool { return r == 0 || r >= minBitRate && !math.IsInf(float64(r), 1) }
+
+// bytesPerSecond takes a rate that is not valid as the nearest that is.
+func (r BitRate) bytesPerSecond() float64 {
+	if !(r > 0) || math.IsInf(float64(r), 1) {
+		return 0
+	}
+	return float64(max(r, minBitRate)) / 8
+}

@@ -1,0 +1,109 @@
+package xdpudt
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+
+	"github.com/xdpudt/xdpudt/internal/engine"
+	"github.com/xdpudt/xdpudt/internal/link"
+	"github.com/xdpudt/xdpudt/internal/mono"
+)
+
+func (c *Conn) path() Path {
+	if c.route.bypasses() {
+		return PathXDP
+	}
+	return PathUDP
+}
+
+// Stats returns a snapshot of the connection.
+func (c *Conn) Stats() Stats {
+	c.mu.Lock()
+	es, stamps := c.engine.Stats(c.advance(mono.Now())), c.stamps
+	c.mu.Unlock()
+	st := Stats{
+		Path:              c.path(),
+		FallbackReason:    c.route.fallback,
+		Timestamps:        cmp.Or(stamps, StampSocket),
+		Controller:        es.Controller,
+		Extended:          es.Extended,
+		MTU:               es.PacketBytes,
+		PayloadBytes:      es.PayloadBytes,
+		Traffic:           Traffic(es.Traffic),
+		HostDrops:         c.endpoint.hostDrops(),
+		RTT:               es.RTT,
+		RTTVar:            es.RTTVar,
+		MinRTT:            es.MinRTT,
+		PacingRate:        BitRate(es.PacingRate),
+		SendCapacity:      BitRate(es.SendCapacity),
+		ReceiveCapacity:   BitRate(es.ReceiveCapacity),
+		WindowBytes:       int64(es.Window * float64(es.PayloadBytes)),
+		PeerWindowBytes:   int64(es.PeerWindow) * int64(es.PayloadBytes),
+		SendQueueBytes:    es.SendQueueBytes,
+		ReceiveQueueBytes: es.ReceiveQueueBytes,
+		Limited:           limitTimes(&es.Limited),
+	}
+	if c.route.bypasses() {
+		st.XDPMode, st.Timestamps = c.endpoint.device.mode(), cmp.Or(stamps, StampXDP)
+	}
+	if es.HardwareStamps {
+		st.Timestamps = StampHardware
+	}
+	return st
+}
+
+func limitTimes(t *engine.LimitTimes) LimitTimes {
+	return LimitTimes{
+		Application: t[engine.LimitApplication],
+		PeerWindow:  t[engine.LimitPeerWindow],
+		Congestion:  t[engine.LimitCongestionWindow] + t[engine.LimitPacing],
+		RateCap:     t[engine.LimitRateCap],
+		CPU:         t[engine.LimitHost],
+	}
+}
+
+// Stats returns a snapshot of the endpoint. It visits every connection.
+func (e *Endpoint) Stats() EndpointStats {
+	e.mu.RLock()
+	st, traffic, limited, conns := e.totals, e.gone, e.past, slices.Collect(maps.Values(e.conns))
+	e.mu.RUnlock()
+	for _, c := range conns {
+		c.mu.Lock()
+		es := c.engine.Stats(c.advance(mono.Now()))
+		c.mu.Unlock()
+		traffic.Add(&es.Traffic)
+		limited.Add(&es.Limited)
+	}
+	st.Path, st.FallbackReason, st.Conns = PathUDP, e.fallback, len(conns)
+	if e.device != nil {
+		st.Path, st.XDPMode, st.Queues = PathXDP, e.device.mode(), len(e.device.queues)
+	}
+	st.Refused, st.Denied, st.Stray = e.refused.Load(), e.denied.Load(), e.stray.Load()
+	st.MemoryBytes, st.MemoryLimitBytes = e.sendBudget.UsedBytes()+e.receiveBudget.UsedBytes(), e.cfg.MemoryBytes
+	st.Traffic, st.Limited, st.HostDrops = Traffic(traffic), limitTimes(&limited), e.hostDrops()
+	return st
+}
+
+// hostDrops sums the counters of the links, or returns their last values once
+// the endpoint has let go of them.
+func (e *Endpoint) hostDrops() HostDrops {
+	e.mu.RLock()
+	defer e.mu.RUnlock()
+	if e.holds < 0 {
+		return e.totals.HostDrops
+	}
+	links := []link.Link{e.socket}
+	if e.device != nil {
+		links = append(links, e.device.Queues()...)
+	}
+	var sum HostDrops
+	for _, l := range links {
+		c := l.Counters()
+		sum.Receive += c.RxHostDrops
+		sum.Send += c.TxHostDrops
+		sum.BadChecksum += c.BadChecksums
+		sum.Malformed += c.Malformed
+	}
+	return sum
+}
