@@ -217,7 +217,7 @@ func (e *Endpoint) fail(err error) {
 // is lost; Shutdown delivers it first.
 func (e *Endpoint) Close() error {
 	for _, c := range e.halt(net.ErrClosed) {
-		_ = c.Abort()
+		_ = c.close(c.engine.Abort)
 	}
 	e.disown()
 	<-e.released
