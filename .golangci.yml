@@ -26,6 +26,8 @@ linters:
     presets:
       - std-error-handling # Close, Flush, Remove and printing
   settings:
+    misspell:
+      ignore-rules: [ect] # ECN-Capable Transport
     nolintlint:
       require-explanation: true
       require-specific: true
