@@ -60,7 +60,20 @@ func divide(steps []step, scratch []float64) window {
 	if wide := float32(2 * usual); wide > w.cut && usual < slowestCPU && heldBack(steps, wide) {
 		w.cut = wide
 	}
+	markQueued(steps, float32(mean))
 	return w
+}
+
+// markQueued joins bursts that followed each other too closely for the link to
+// fall idle, as when a train overflows the sender's ring. It reckons with a link
+// a third faster than the mean gap says, to be safe from that gap's error.
+func markQueued(steps []step, meanGap float32) {
+	var backlog float32
+	for i := range steps {
+		s := &steps[i]
+		backlog = max(backlog+0.75*meanGap-s.sendGap, 0)
+		s.queued = s.train || backlog > 0 && i > 0 && steps[i-1].train && s.sendGap > 0
+	}
 }
 
 // heldBack reports whether most packets that were sent apart arrived together,
@@ -69,21 +82,24 @@ func divide(steps []step, scratch []float64) window {
 func heldBack(steps []step, cut float32) bool {
 	var apart, held, inRun int
 	var sent, arrived float32
+	// The time between two bursts says nothing unless the run has all of the first.
+	whole := false
 	for _, s := range steps {
 		if !s.train {
 			apart++
 		}
-		if s.gap <= cut {
-			sent, arrived = sent+s.sendGap, arrived+s.gap
-			if !s.train {
-				inRun++
+		if s.gap > cut {
+			if sent > 2*arrived {
+				held += inRun
 			}
+			inRun, sent, arrived, whole = 0, 0, 0, !s.train
 			continue
 		}
-		if sent > 2*arrived {
-			held += inRun
+		arrived += s.gap
+		if !s.train && whole {
+			sent, inRun = sent+s.sendGap, inRun+1
 		}
-		inRun, sent, arrived = 0, 0, 0
+		whole = whole || !s.train
 	}
 	return held >= minBatches && 3*held > apart
 }
@@ -109,12 +125,12 @@ func (w *window) batches(steps []step) iter.Seq[[]step] {
 	}
 }
 
-// trains yields each run of steps between packets sent back to back.
+// trains yields each run of steps between packets that queued behind each other.
 func (w *window) trains() iter.Seq[[]step] {
 	return func(yield func([]step) bool) {
 		start := 0
 		for i := 0; i <= len(w.steps); i++ {
-			if i < len(w.steps) && w.steps[i].train {
+			if i < len(w.steps) && w.steps[i].queued {
 				continue
 			}
 			if i > start && !yield(w.steps[start:i]) {

@@ -13,6 +13,7 @@ func TestLiveFollowsAConnection(t *testing.T) {
 	}{
 		"pairs only":            {testPath{rate: 100e6, load: 0.5, pairsOnly: true}, 0.01},
 		"cross traffic":         {testPath{rate: 1e9, burst: 8, load: 0.4, access: 3, cross: 0.5, jitter: 2 * us}, 0.03},
+		"full fast link":        {testPath{rate: 10e9, burst: 64, load: 0.5, cross: 0.5}, 0.03},
 		"stalls":                {testPath{rate: 1e9, burst: 8, load: 0.5, stalls: 200, cpu: 2500}, 0.03},
 		"bursts outlast a hold": {testPath{rate: 1e9, burst: 64, load: 0.3, hold: 100 * us, cpu: 2500}, 0.03},
 		"busy link, long hold":  {testPath{rate: 10e9, burst: 64, load: 0.95, hold: 250 * us, cpu: 200}, 0.15},

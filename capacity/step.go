@@ -15,7 +15,9 @@ const (
 type step struct {
 	gap, sendGap float32 // nanoseconds, at the receiver and at the sender
 	bytes        uint16  // of the later packet
-	train        bool    // the two left back to back
+	// train is set if the two left back to back, and queued if at least they
+	// met at the bottleneck.
+	train, queued bool
 }
 
 // perBit is the gap in nanoseconds per bit: the inverse of a rate.

@@ -31,7 +31,7 @@ func (w *window) estimate() Estimate {
 			e = w.meanRate()
 		}
 	}
-	e.Samples = w.samples
+	e.Kept, e.Samples = min(e.Kept, w.samples), w.samples
 	return e
 }
 
