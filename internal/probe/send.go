@@ -1,0 +1,113 @@
+package probe
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/xdpudt/xdpudt"
+	"github.com/xdpudt/xdpudt/cc"
+)
+
+const bulkChunkBytes = 256 << 10
+
+// Serve answers a probe or a study on conn, whose Magic has been read, and then
+// closes conn. It ends within a minute.
+func Serve(ctx context.Context, conn *xdpudt.Conn) error {
+	return converse(ctx, conn, func(ctx context.Context) error {
+		if _, err := io.WriteString(conn, greeting); err != nil {
+			return err
+		}
+		last, err := obey(ctx, conn)
+		if err != nil || last.Op != opSwap {
+			return err
+		}
+		result, err := (&Receiver{conn: conn}).measure()
+		if err != nil {
+			return err
+		}
+		return sendResult(conn, result)
+	})
+}
+
+// obey sends what the peer asks for, and returns the first request of another kind.
+func obey(ctx context.Context, conn *xdpudt.Conn) (request, error) {
+	var used budget
+	for {
+		r, err := readRequest(conn)
+		if err != nil {
+			return r, err
+		}
+		if err := used.spend(r, conn.Stats().PayloadBytes); err != nil {
+			return r, fmt.Errorf("refused the probe's peer: it asked for %w", err)
+		}
+		switch r.Op {
+		case opTrains:
+			err = sendTrains(ctx, conn, r)
+		case opBulk:
+			err = sendBulk(conn, r.duration())
+		case opPing:
+			_, err = conn.Write([]byte{0})
+		default:
+			return r, nil
+		}
+		if err != nil {
+			return r, err
+		}
+	}
+}
+
+// unpaced lets each Write leave as one train. The pauses between writes are the
+// congestion control, and the window bounds what a path that stalls can be sent.
+type unpaced struct{ train int }
+
+func (unpaced) Name() string                      { return "probe" }
+func (u unpaced) Start(cc.Path) cc.Decision       { return u.decision() }
+func (u unpaced) Update(*cc.Feedback) cc.Decision { return u.decision() }
+
+func (u unpaced) decision() cc.Decision {
+	return cc.Decision{Burst: maxTrainPackets, Window: float64(16 * u.train)}
+}
+
+func sendTrains(ctx context.Context, conn *xdpudt.Conn, r request) error {
+	conn.SetController(unpaced{train: 1 + int(r.Bytes)/conn.Stats().PayloadBytes})
+	train := make([]byte, r.Bytes)
+	for i := range r.Count {
+		if i > 0 {
+			// Counted from now, so that a stall does not join two trains.
+			select {
+			case <-time.After(r.duration()):
+			case <-ctx.Done():
+				return ctx.Err()
+			}
+		}
+		if _, err := conn.Write(train); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func sendBulk(conn *xdpudt.Conn, length time.Duration) error {
+	conn.SetController(cc.Default())
+	chunk := make([]byte, bulkChunkBytes)
+	chunk[0] = 1
+	end := time.Now().Add(length)
+	for sent := int64(0); time.Now().Before(end) && sent < maxBulkBytes; {
+		// Whatever is queued at the end must still be sent, so queue only a
+		// few round trips' worth.
+		s := conn.Stats()
+		ahead := int64(float64(s.PacingRate)/8*(3*s.RTT+4*cc.SYN).Seconds()) + bulkChunkBytes
+		if s.SendQueueBytes > max(ahead, 2*s.WindowBytes) {
+			time.Sleep(time.Millisecond)
+			continue
+		}
+		if _, err := conn.Write(chunk); err != nil {
+			return err
+		}
+		sent += bulkChunkBytes
+	}
+	_, err := conn.Write([]byte{0})
+	return err
+}
