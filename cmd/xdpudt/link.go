@@ -1,9 +1,11 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
+	"os"
 	"slices"
 	"strings"
 
@@ -11,6 +13,7 @@ import (
 
 	"github.com/xdpudt/xdpudt"
 	"github.com/xdpudt/xdpudt/cc"
+	"github.com/xdpudt/xdpudt/pcap"
 )
 
 var xdpModes = []string{string(xdpudt.XDPAuto), string(xdpudt.XDPZeroCopy), string(xdpudt.XDPCopy), string(xdpudt.XDPGeneric)}
@@ -21,6 +24,7 @@ type linkFlags struct {
 	tuning     xdpudt.Tuning
 	ipv4, ipv6 bool
 	allow      []string
+	pcapFile   string
 }
 
 func (f *linkFlags) register(cmd *cobra.Command) {
@@ -33,6 +37,7 @@ func (f *linkFlags) register(cmd *cobra.Command) {
 	fs.BoolVarP(&f.ipv4, "version4", "4", false, "use IPv4 only")
 	fs.BoolVarP(&f.ipv6, "version6", "6", false, "use IPv6 only")
 	fs.StringSliceVar(&f.allow, "allow", nil, "accept only peers in `PREFIX`,... (AF_XDP bypasses the firewall)")
+	fs.StringVar(&f.pcapFile, "pcap", "", "record every datagram in `FILE`, for Wireshark")
 	complete(cmd, "dev", interfaceNames)
 }
 
@@ -48,7 +53,26 @@ func (f *linkFlags) run(use func(*xdpudt.Config) error) error {
 	if err != nil {
 		return err
 	}
-	return use(cfg)
+	if f.pcapFile == "" {
+		return use(cfg)
+	}
+	file, err := os.Create(f.pcapFile)
+	if err != nil {
+		return fmt.Errorf("--pcap: %w", err)
+	}
+	capture, err := pcap.NewWriter(file, nil)
+	if err != nil {
+		return errors.Join(fmt.Errorf("--pcap: %w", err), file.Close())
+	}
+	cfg.Capture = capture
+	err = use(cfg)
+	if closeErr := cmp.Or(capture.Close(), file.Close()); closeErr != nil {
+		return errors.Join(err, fmt.Errorf("--pcap: %w", closeErr))
+	}
+	if dropped := capture.Stats().Dropped; dropped > 0 {
+		warn("%s lacks %d packets that came faster than it could be written", f.pcapFile, dropped)
+	}
+	return err
 }
 
 func (f *linkFlags) config() (*xdpudt.Config, error) {

@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/signal"
 	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 )
@@ -30,6 +31,10 @@ interface for AF_XDP.`,
 	}
 	root.SetFlagErrorFunc(usageError)
 	root.AddCommand(
+		newBenchCommand(),
+		newSendCommand(),
+		newRecvCommand(),
+		newDemoCommand(),
 		newDoctorCommand(),
 		newVersionCommand(),
 	)
@@ -41,12 +46,17 @@ func usageError(cmd *cobra.Command, err error) error {
 	return fmt.Errorf("%w\nTry '%s --help'", err, cmd.CommandPath())
 }
 
+// warn tells the user something on standard error, and carries on.
+func warn(format string, args ...any) {
+	fmt.Fprintf(os.Stderr, "xdpudt: %s\n", fmt.Sprintf(format, args...))
+}
+
 // signalError is the cause with which a signal cancels a command's context.
 type signalError struct{ signal syscall.Signal }
 
 func (e signalError) Error() string { return "stopped by a signal (" + e.signal.String() + ")" }
 
-// signalContext ends at the first INT, TERM or HUP. A second one kills the process.
+// signalContext ends at the first INT, TERM or HUP. A later one kills the process.
 func signalContext() context.Context {
 	// With SIGPIPE caught, a closed pipe is a write error that the peer hears of.
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
@@ -59,6 +69,14 @@ func signalContext() context.Context {
 	ctx, cancel := context.WithCancelCause(context.Background())
 	go func() {
 		cancel(signalError{(<-signals).(syscall.Signal)})
+		// A closing terminal, sudo and timeout can deliver one signal twice.
+		for echoes := time.After(time.Second); echoes != nil; {
+			select {
+			case <-signals:
+			case <-echoes:
+				echoes = nil
+			}
+		}
 		os.Exit(signalError{(<-signals).(syscall.Signal)}.status())
 	}()
 	return ctx
@@ -80,6 +98,6 @@ func main() {
 			err = stopped
 		}
 	}
-	fmt.Fprintln(os.Stderr, "xdpudt:", err)
+	warn("%v", err)
 	os.Exit(status)
 }

@@ -1,0 +1,193 @@
+package bench
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"net"
+	"strconv"
+	"sync"
+
+	"github.com/xdpudt/xdpudt"
+)
+
+// Client runs tests against a Server.
+type Client struct {
+	Options Options
+	Watch   Watch
+	// Config sets up the connections, and may be nil. With an Interface and no
+	// Fallback, a connection that would go through the kernel fails the test.
+	Config *xdpudt.Config
+	// FirstPort is the first stream's local port, and the others follow it.
+	// Zero picks free ports.
+	FirstPort int
+}
+
+// Run runs one test against the server at addr. The report is never nil: after
+// an error it holds what was measured until then. Ending ctx stops the test in
+// good order, with ErrInterrupted.
+//
+// Every socket is opened on the calling goroutine, and so in its thread's
+// network namespace.
+func (c *Client) Run(ctx context.Context, addr string) (*Report, error) {
+	s := &session{test: test{watch: c.Watch, isClient: true, report: NewReport()}, firstPort: c.FirstPort}
+	if c.Config != nil {
+		s.config = *c.Config
+	}
+	s.report.Title, s.report.ExtraData = c.Options.Title, c.Options.ExtraData
+	defer s.closeEndpoints()
+	var err error
+	if s.opt, err = c.Options.resolve(); err == nil {
+		err = s.connect(ctx, addr)
+	}
+	if err == nil {
+		err = s.measure(ctx)
+	}
+	return s.report, s.end(ctx, err)
+}
+
+// session is a client's test. Each connection has an endpoint, and so a source
+// port, of its own, by which a NIC spreads them over its queues.
+type session struct {
+	test
+	firstPort int
+	endpoints []*xdpudt.Endpoint
+}
+
+func (s *session) open(cfg xdpudt.Config, port int) (*xdpudt.Endpoint, error) {
+	var host string
+	if cfg.LocalAddr != "" {
+		var err error
+		if host, _, err = net.SplitHostPort(cfg.LocalAddr); err != nil {
+			return nil, err
+		}
+	}
+	endpoint, err := xdpudt.Open(net.JoinHostPort(host, strconv.Itoa(port)), &cfg)
+	if err == nil {
+		s.endpoints = append(s.endpoints, endpoint)
+	}
+	return endpoint, err
+}
+
+func (s *session) closeEndpoints() {
+	var closing sync.WaitGroup
+	for _, endpoint := range s.endpoints {
+		closing.Go(func() { _ = endpoint.Close() }) // the test's outcome is settled
+	}
+	closing.Wait()
+}
+
+func (s *session) dial(ctx context.Context, endpoint *xdpudt.Endpoint, addr string, opening []byte) (*xdpudt.Conn, error) {
+	conn, err := endpoint.Dial(ctx, addr)
+	if err != nil {
+		return nil, fmt.Errorf("unable to connect to server: %w", err)
+	}
+	if stats := conn.Stats(); s.config.Interface != "" && !s.config.Fallback && stats.Path != xdpudt.PathXDP {
+		return nil, fmt.Errorf("traffic to %s would not use AF_XDP on %s: %s (test without --dev, or against a host that is reached through %[2]s)",
+			addr, s.config.Interface, stats.FallbackReason)
+	}
+	_, err = conn.Write(opening)
+	return conn, err
+}
+
+// connect goes through everything that comes before the data.
+func (s *session) connect(ctx context.Context, addr string) error {
+	endpoint, err := s.open(s.config, 0)
+	if err != nil {
+		return err
+	}
+	conn, err := s.dial(ctx, endpoint, addr, append([]byte(controlMagic), protocolVersion))
+	if err != nil {
+		return err
+	}
+	s.control = newControl(conn, "server", maxServerMessageBytes)
+	server := addressOf(conn.RemoteAddr())
+	s.report.Start.ConnectingTo = server
+	if host, _, err := net.SplitHostPort(addr); err == nil && host != "" {
+		s.report.Start.ConnectingTo.Host = host
+	}
+	if err := s.control.send(message{Hello: &s.opt}); err != nil {
+		return err
+	}
+	m, err := s.control.expect(ctx, "an answer", func(m message) bool { return m.Welcome != nil && len(m.Welcome.Cookie) == cookieBytes })
+	if err != nil {
+		return err
+	}
+	s.welcomed(m.Welcome)
+	if err := s.connectStreams(ctx, conn.RemoteAddr().(*net.UDPAddr), m.Welcome.Cookie); err != nil {
+		return err
+	}
+	s.describeStart()
+	if err := s.awaitReady(ctx); err != nil {
+		return err
+	}
+	return s.sendReady()
+}
+
+// streamConfig returns the Config of a stream to server.
+func (s *session) streamConfig(server *net.UDPAddr) (xdpudt.Config, error) {
+	cfg := s.config
+	// The handshake fixes the largest window, so a large one must be set now.
+	cfg.BufferBytes = max(int(s.opt.WindowBytes), cmp.Or(cfg.BufferBytes, xdpudt.DefaultBufferBytes))
+	headers, leastMTU := 40+8+16, 1280 // IP, UDP and UDT
+	if server.IP.To4() != nil {
+		headers, leastMTU = 20+8+16, 576
+	}
+	const mostMTU = 9000
+	if s.opt.MSS > 0 {
+		if s.opt.MSS < leastMTU-headers || s.opt.MSS > mostMTU-headers {
+			return cfg, fmt.Errorf("the segment size (-M) must be from %d to %d bytes for %s", leastMTU-headers, mostMTU-headers, server.IP)
+		}
+		cfg.MTU = s.opt.MSS + headers
+	}
+	return cfg, nil
+}
+
+// connectStreams opens the sockets in turn, and then dials them all at once.
+func (s *session) connectStreams(ctx context.Context, server *net.UDPAddr, cookie string) error {
+	cfg, err := s.streamConfig(server)
+	if err != nil {
+		return err
+	}
+	endpoints := make([]*xdpudt.Endpoint, len(s.conns))
+	for i := range endpoints {
+		port := 0
+		if s.firstPort != 0 {
+			port = s.firstPort + i
+		}
+		if endpoints[i], err = s.open(cfg, port); err != nil {
+			return err
+		}
+	}
+	errs := make([]error, len(endpoints))
+	var dialing sync.WaitGroup
+	for i, endpoint := range endpoints {
+		dialing.Go(func() {
+			conn, err := s.dial(ctx, endpoint, server.String(), streamHeader(cookie, i))
+			if err == nil {
+				err = s.attach(i, conn)
+			}
+			errs[i] = err
+		})
+	}
+	dialing.Wait()
+	if err := cmp.Or(errs...); err != nil {
+		return s.control.explain(err)
+	}
+	return nil
+}
+
+// measure runs the test and exchanges the totals.
+func (s *session) measure(ctx context.Context) error {
+	local, err := s.run(ctx)
+	if err == nil {
+		err = s.control.send(message{Totals: local})
+	}
+	if err == nil {
+		err = s.awaitTotals(ctx)
+	}
+	if err == nil {
+		s.report.ServerOutputText, s.report.ServerOutputJSON = s.remote.OutputText, s.remote.OutputJSON
+	}
+	return s.conclude(local, err)
+}

@@ -1,0 +1,145 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/xdpudt/xdpudt"
+	"github.com/xdpudt/xdpudt/bench"
+	"github.com/xdpudt/xdpudt/internal/affinity"
+	"github.com/xdpudt/xdpudt/internal/daemon"
+	"github.com/xdpudt/xdpudt/internal/version"
+)
+
+func newBenchCommand() *cobra.Command {
+	f := new(benchFlags)
+	cmd := &cobra.Command{
+		Use:   "bench (-s | -c HOST)",
+		Short: "Measure a path's throughput and latency, with iperf3's flags and output",
+		Long: `Measure a path with UDT. The flags, the text and the JSON are iperf3's, and the
+port is UDP 9000. Both ends must be xdpudt.
+
+K, M, G and T step by 1000 in rates, which are bits per second, and by 1024 in
+sizes, which are bytes.`,
+		Example: `  xdpudt bench -s                               serve, over kernel UDP
+  xdpudt bench -s --dev eth0                    serve, over AF_XDP
+  xdpudt bench -c HOST                          send for ten seconds
+  xdpudt bench -c HOST -R -P 4 -t 30 -O 2       receive four streams after a warm-up
+  xdpudt bench -c HOST -n 10G --verify -J       check every byte, and print JSON
+  xdpudt bench -c HOST --latency=load           time round trips beside a stream`,
+		Version: version.String(),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			err := f.run(cmd, args)
+			if err != nil {
+				daemon.Failed(err)
+			}
+			return err
+		},
+	}
+	cmd.SetVersionTemplate("xdpudt {{.Version}}\n")
+	f.register(cmd)
+	cmd.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
+		// Parsing may have stopped short of the flag that asks for JSON.
+		f.output.json = f.output.json || slices.Contains(os.Args, "-J") || slices.Contains(os.Args, "--json")
+		f.output.jsonStream = f.output.jsonStream || slices.Contains(os.Args, "--json-stream")
+		if p, openErr := f.output.open(); openErr == nil {
+			_ = p.close(err) // err is the one to report
+		}
+		return usageError(cmd, err)
+	})
+	return cmd
+}
+
+func (f *benchFlags) run(cmd *cobra.Command, args []string) (err error) {
+	p, err := f.output.open()
+	if err != nil {
+		return err
+	}
+	defer func() { err = p.close(err) }()
+	if err := f.check(cmd, args); err != nil {
+		return usageError(cmd, err)
+	}
+	if f.daemon && !daemon.Detached() {
+		return daemon.Detach()
+	}
+	if f.cpu != nil {
+		if _, err := affinity.Pin(*f.cpu); err != nil {
+			return err
+		}
+	}
+	f.watch.Observer, f.watch.DiscardIntervals = p, !f.output.needsIntervals()
+	return f.link.run(func(cfg *xdpudt.Config) error {
+		cfg.DialTimeout, cfg.PeerTimeout = f.dialTimeout, f.peerTimeout
+		if f.debug != "" {
+			cfg.Logger = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelDebug}))
+		}
+		if f.serve {
+			return f.runServer(cmd.Context(), cfg, p)
+		}
+		return f.runClient(cmd.Context(), cfg, p)
+	})
+}
+
+// hostPort joins a host, which may be in brackets, and a port.
+func hostPort(host string, port uint16) string {
+	return net.JoinHostPort(strings.TrimSuffix(strings.TrimPrefix(host, "["), "]"), strconv.Itoa(int(port)))
+}
+
+func (f *benchFlags) runClient(ctx context.Context, cfg *xdpudt.Config, p *benchPrinter) error {
+	if f.bind != "" {
+		cfg.LocalAddr = hostPort(f.bind, 0)
+	}
+	done, err := daemon.Ready(f.pidFile)
+	if err != nil {
+		return err
+	}
+	defer done()
+	p.connecting(f.host, f.port, f.options)
+	client := bench.Client{Options: f.options, Watch: f.watch, Config: cfg, FirstPort: int(f.firstPort)}
+	report, err := client.Run(ctx, hostPort(f.host, f.port))
+	if f.output.plot != "" && len(report.Intervals) > 0 {
+		if plotErr := plotReport(report).Save(f.output.plot); plotErr != nil {
+			return errors.Join(fmt.Errorf("--plot: %w", plotErr), err)
+		}
+	}
+	return unlessInterrupted(err)
+}
+
+// unlessInterrupted makes Ctrl-C a success, as it is in iperf3.
+func unlessInterrupted(err error) error {
+	if errors.Is(err, bench.ErrInterrupted) {
+		warn("%v", err)
+		return nil
+	}
+	return err
+}
+
+func (f *benchFlags) runServer(ctx context.Context, cfg *xdpudt.Config, p *benchPrinter) error {
+	listener, err := xdpudt.Listen(hostPort(f.bind, f.port), cfg)
+	if err != nil {
+		return err
+	}
+	defer listener.Endpoint().Close()
+	server := f.server
+	server.Watch, server.Config, server.Pin = f.watch, cfg, affinity.Pin
+	if !f.output.isJSON() {
+		server.OutputText = f.output.renderText
+	}
+	p.listening(listener, cmp.Or(cfg.Interface, "any interface"), server.OneOff)
+	done, err := daemon.Ready(f.pidFile)
+	if err != nil {
+		return err
+	}
+	defer done()
+	return unlessInterrupted(server.Serve(ctx, listener))
+}

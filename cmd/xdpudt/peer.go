@@ -1,0 +1,109 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/xdpudt/xdpudt"
+	"github.com/xdpudt/xdpudt/internal/units"
+)
+
+// peerFlags are the flags with which send and recv find their one peer.
+type peerFlags struct {
+	link                     linkFlags
+	listen, quiet            bool
+	dialTimeout, peerTimeout time.Duration
+}
+
+func (f *peerFlags) register(cmd *cobra.Command) {
+	fs := cmd.Flags()
+	fs.SortFlags = false
+	fs.BoolVarP(&f.listen, "listen", "l", false, "wait at HOST:PORT for one peer; an empty HOST means every address")
+	fs.BoolVarP(&f.quiet, "quiet", "q", false, "print only warnings and errors")
+	f.dialTimeout, f.peerTimeout = xdpudt.DefaultDialTimeout, xdpudt.DefaultPeerTimeout
+	fs.Var(units.DurationFlag(&f.dialTimeout, time.Millisecond), "connect-timeout", "how long to try to reach the peer")
+	fs.Var(units.DurationFlag(&f.peerTimeout, 0), "peer-timeout", "the silence after which the peer counts as lost")
+	f.link.register(cmd)
+	cmd.Args = func(cmd *cobra.Command, args []string) error {
+		if len(args) < 1 || len(args) > 2 {
+			return usageError(cmd, fmt.Errorf("%s takes HOST:PORT and at most one FILE", cmd.Name()))
+		}
+		if _, port, err := net.SplitHostPort(args[0]); err != nil || port == "" {
+			return usageError(cmd, fmt.Errorf("%q is not HOST:PORT, such as example.net:9000, [fd00::1]:9000 or, with -l, :9000", args[0]))
+		}
+		return nil
+	}
+}
+
+// fileArg returns the FILE argument, or "-" for standard input or output.
+func fileArg(args []string) string {
+	if len(args) < 2 {
+		return "-"
+	}
+	return args[1]
+}
+
+// withPeer calls use with a connection to the peer.
+func (f *peerFlags) withPeer(ctx context.Context, cfg *xdpudt.Config, addr string, use func(*xdpudt.Conn) error) error {
+	cfg.DialTimeout, cfg.PeerTimeout = f.dialTimeout, f.peerTimeout
+	local := ":0"
+	if f.listen {
+		// A second sender is refused, not led to think that its data is kept.
+		local, cfg.MaxConns = addr, 1
+	}
+	endpoint, err := xdpudt.Open(local, cfg)
+	if err != nil {
+		return err
+	}
+	defer endpoint.Close()
+	var conn *xdpudt.Conn
+	if f.listen {
+		conn, err = f.accept(ctx, endpoint)
+	} else {
+		conn, err = endpoint.Dial(ctx, addr)
+	}
+	if err != nil {
+		return err
+	}
+	if stats := conn.Stats(); cfg.Interface != "" && stats.Path != xdpudt.PathXDP {
+		if !f.listen {
+			return fmt.Errorf("traffic to %s would not use AF_XDP on %s: %s (leave out --dev)", addr, cfg.Interface, stats.FallbackReason)
+		}
+		warn("%s is served by kernel UDP, not by AF_XDP on %s: %s", conn.RemoteAddr(), cfg.Interface, stats.FallbackReason)
+	}
+	return use(conn)
+}
+
+func (f *peerFlags) accept(ctx context.Context, endpoint *xdpudt.Endpoint) (*xdpudt.Conn, error) {
+	listener, err := endpoint.Listen()
+	if err != nil {
+		return nil, err
+	}
+	defer listener.Close()
+	if !f.quiet {
+		warn("listening on %s", listener.Addr())
+	}
+	return listener.AcceptConn(ctx)
+}
+
+// interruptible returns when open does, or when ctx ends: opening a FIFO waits
+// for its other end.
+func interruptible[T any](ctx context.Context, open func() (*T, error)) (*T, error) {
+	var opened *T
+	done := make(chan error, 1)
+	go func() {
+		var err error
+		opened, err = open()
+		done <- err
+	}()
+	select {
+	case err := <-done:
+		return opened, err
+	case <-ctx.Done():
+		return nil, context.Cause(ctx)
+	}
+}

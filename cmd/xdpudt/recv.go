@@ -1,0 +1,50 @@
+package main
+
+import (
+	"context"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/xdpudt/xdpudt"
+	"github.com/xdpudt/xdpudt/internal/outfile"
+	"github.com/xdpudt/xdpudt/internal/transfer"
+)
+
+func newRecvCommand() *cobra.Command {
+	f := new(peerFlags)
+	cmd := &cobra.Command{
+		Use:   "recv [-l] HOST:PORT [FILE]",
+		Short: "Receive one UDT stream into a file, or to standard output",
+		Long: `Receive one plain UDT stream into FILE, or to standard output.
+
+The peer may be "xdpudt send" or any UDT 4 program. The exit status is 0 only
+after an orderly end. FILE appears, or is replaced, only when it is complete; a
+device or a FIFO is written in place.`,
+		Example: `  xdpudt recv -l :9000 big.iso
+  xdpudt recv -l :9000 | tar x
+  xdpudt recv --dev eth0 HOST:9000 big.iso`,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return receive(cmd.Context(), f, args[0], fileArg(args))
+		},
+	}
+	f.register(cmd)
+	return cmd
+}
+
+func receive(ctx context.Context, f *peerFlags, addr, path string) error {
+	dst := &outfile.File{File: os.Stdout}
+	if path != "-" {
+		var err error
+		if dst, err = interruptible(ctx, func() (*outfile.File, error) { return outfile.Create(path) }); err != nil {
+			return err
+		}
+		defer dst.Discard()
+	}
+	return f.link.run(func(cfg *xdpudt.Config) error {
+		return f.withPeer(ctx, cfg, addr, func(conn *xdpudt.Conn) error {
+			defer f.showProgress(dst.File, 0, func() uint64 { return conn.Stats().BytesReceived })()
+			return transfer.Receive(ctx, conn, dst, dst.Commit)
+		})
+	})
+}

@@ -1,0 +1,2 @@
+// Package affinity confines the whole process to one CPU.
+package affinity

@@ -1,0 +1,120 @@
+// Package transfer moves one unframed stream over a connection, so that neither
+// end takes a failure of the other for success.
+package transfer
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/xdpudt/xdpudt"
+)
+
+// farewellTimeout bounds the goodbyes after a transfer's outcome is settled.
+const farewellTimeout = 2 * time.Second
+
+// Send copies src to the peer, and returns nil once every byte is acknowledged.
+// On an error it aborts the connection.
+//
+// An acknowledgement says only that the bytes arrived. Receive closes after it
+// has stored them, and aborts if it cannot, so Send waits up to patience for
+// either. unconfirmed is true if the peer could have given one and did not.
+func Send(ctx context.Context, conn *xdpudt.Conn, src io.Reader, patience time.Duration) (unconfirmed bool, err error) {
+	defer abortOnError(conn, &err)
+	// Reading also notices a dead peer while src has nothing to give.
+	verdict := start(func() error { return awaitEOF(conn) })
+	sent := start(func() error { return deliver(ctx, conn, src) })
+	for sent != nil {
+		select {
+		case err = <-sent:
+			sent = nil
+		case err = <-verdict:
+			verdict = nil
+		case <-ctx.Done():
+			err = context.Cause(ctx)
+		}
+		if err != nil {
+			return false, err
+		}
+	}
+	if verdict != nil && conn.Stats().Extended {
+		select {
+		case err = <-verdict:
+		case <-ctx.Done():
+			err = context.Cause(ctx)
+		case <-time.After(patience):
+			unconfirmed = true
+		}
+	}
+	if err == nil {
+		leave(conn)
+	}
+	return unconfirmed, err
+}
+
+func deliver(ctx context.Context, conn *xdpudt.Conn, src io.Reader) error {
+	if _, err := conn.ReadFrom(src); err != nil {
+		return err
+	}
+	// The signal that stops us often ends the program that feeds src too, and
+	// that must not pass for the end of the data.
+	if ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	// A peer that has left needs no end mark; Flush says if it got everything.
+	if err := conn.CloseWrite(); err != nil && !errors.Is(err, errors.ErrUnsupported) && !errors.Is(err, xdpudt.ErrPeerClosed) {
+		return err
+	}
+	return conn.Flush(ctx)
+}
+
+func awaitEOF(conn *xdpudt.Conn) error {
+	switch _, err := conn.Read(make([]byte, 1)); err {
+	case io.EOF:
+		return nil
+	case nil:
+		return fmt.Errorf("%s is sending too: one end has to receive", conn.RemoteAddr())
+	default:
+		return err
+	}
+}
+
+// Receive copies the peer's stream to dst. After an orderly end it calls
+// commit, and only then closes. On an error it aborts the connection.
+func Receive(ctx context.Context, conn *xdpudt.Conn, dst io.Writer, commit func() error) (err error) {
+	defer abortOnError(conn, &err)
+	select {
+	case err = <-start(func() error { _, err := conn.WriteTo(dst); return err }):
+	case <-ctx.Done():
+		err = context.Cause(ctx)
+	}
+	if err == nil {
+		err = commit()
+	}
+	if err == nil {
+		leave(conn)
+	}
+	return err
+}
+
+// start runs f in the background, since a read or write of a file cannot be
+// interrupted.
+func start(f func() error) <-chan error {
+	result := make(chan error, 1)
+	go func() { result <- f() }()
+	return result
+}
+
+func abortOnError(conn *xdpudt.Conn, err *error) {
+	if *err != nil {
+		_ = conn.Abort()
+	}
+}
+
+func leave(conn *xdpudt.Conn) {
+	ctx, cancel := context.WithTimeout(context.Background(), farewellTimeout)
+	defer cancel()
+	_ = conn.Shutdown(ctx) // nothing is left to deliver
+}
