@@ -64,6 +64,9 @@ func openDevice(id xdplink.ID, cfg *Config) (*device, error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := x.StampError(); err != nil {
+		cfg.Logger.Warn("no hardware timestamps, using XDP's", "interface", cfg.Interface, "reason", err)
+	}
 	d := &device{
 		Device: x, id: id, name: cfg.Interface, spin: cfg.Tuning.Spin,
 		closed: make(chan struct{}), endpoints: map[uint16][]*Endpoint{},
