@@ -40,9 +40,9 @@ func TestNilConfigAndHostNames(t *testing.T) {
 	defer l.Close()
 	_, port, _ := net.SplitHostPort(l.Addr().String())
 	c := must(xdpudt.Dial(t.Context(), "localhost:"+port, nil))(t)
-	defer c.Abort()
+	defer c.Close()
 	s := must(l.AcceptConn(t.Context()))(t)
-	defer s.Abort()
+	defer s.Close()
 	exchange(t, c, s)
 	if c.LocalAddr().String() != s.RemoteAddr().String() || c.RemoteAddr().String() != s.LocalAddr().String() {
 		t.Errorf("dialled %v to %v, accepted %v from %v", c.LocalAddr(), c.RemoteAddr(), s.LocalAddr(), s.RemoteAddr())

@@ -156,7 +156,7 @@ func (c *Conn) ReadFrom(r io.Reader) (int64, error) {
 		if err != nil && n > 0 {
 			return total, c.opError("write", err)
 		}
-		if total += int64(n); readErr == io.EOF {
+		if total += int64(n); readErr == io.EOF { //nolint:errorlint // as in io.Copy, a wrapped EOF is a failure
 			return total, nil
 		} else if readErr != nil {
 			return total, readErr

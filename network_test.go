@@ -53,10 +53,17 @@ func TestAGibibyteArrivesIntact(t *testing.T) {
 		from, to     xdpudt.Path
 		ipv6, routed bool
 	}{
-		{xdp, xdp, false, false}, {xdp, udp, false, false}, {udp, udp, false, false},
-		{xdp, xdp, true, false}, {udp, xdp, true, false}, {udp, udp, true, false},
-		{xdp, xdp, false, true}, {udp, xdp, false, true}, {udp, udp, false, true},
-		{xdp, xdp, true, true}, {xdp, udp, true, true},
+		{xdp, xdp, false, false},
+		{xdp, udp, false, false},
+		{udp, udp, false, false},
+		{xdp, xdp, true, false},
+		{udp, xdp, true, false},
+		{udp, udp, true, false},
+		{xdp, xdp, false, true},
+		{udp, xdp, false, true},
+		{udp, udp, false, true},
+		{xdp, xdp, true, true},
+		{xdp, udp, true, true},
 	} {
 		t.Run(fmt.Sprintf("%s-%s,ipv6=%v,routed=%v", tc.from, tc.to, tc.ipv6, tc.routed), func(t *testing.T) {
 			build := testenv.Pair

@@ -25,8 +25,9 @@ const (
 	// MSSOverhead is what UDT's MSS counts besides payload: the IPv4, UDP and
 	// UDT headers. It is the same on IPv6.
 	MSSOverhead = 44
-	// MinMSS and MaxMSS bound the packet sizes that a handshake may agree.
+	// MinMSS is the smallest packet size that a handshake may agree.
 	MinMSS = 576
+	// MaxMSS is the largest.
 	MaxMSS = 9000
 	// MaxWindow is the most packets in flight, far from half the sequence space.
 	MaxWindow = 1 << 22

@@ -29,7 +29,7 @@ const (
 	StepRefused        Step = 1002
 )
 
-// Mark, "XUDT", shows that the sender has xdpudt's extensions.
+// Mark spells "XUDT", and shows that the sender has xdpudt's extensions.
 const Mark = 0x58554454
 
 const handshakeBytes = 48
