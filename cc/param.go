@@ -4,8 +4,9 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
-	"strings"
 	"time"
+
+	"github.com/xdpudt/xdpudt/internal/units"
 )
 
 // param ties a key of the specification to a field, so that values from text
@@ -62,19 +63,7 @@ func duration(key string, field *time.Duration, def, lo, hi time.Duration) param
 
 // bitRate is a parameter in bit/s that has no default.
 func bitRate(key string, field *float64) param {
-	return bounded(key, "bits per second from 1K to 10T, such as 800M or 2.5G", field, 0, 1e3, 1e13, parseBitRate)
-}
-
-func parseBitRate(text string) (float64, error) {
-	scale := 1.0
-	for _, suffix := range []string{"k", "m", "g", "t"} {
-		scale *= 1000
-		if digits, ok := strings.CutSuffix(strings.ToLower(text), suffix); ok {
-			v, err := strconv.ParseFloat(digits, 64)
-			return v * scale, err
-		}
-	}
-	return strconv.ParseFloat(text, 64)
+	return bounded(key, "bits per second from 1K to 10T, such as 800M or 2.5G", field, 0, 1e3, 1e13, units.ParseRate)
 }
 
 // either is a parameter whose words stand for false and true.

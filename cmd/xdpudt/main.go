@@ -35,6 +35,7 @@ interface for AF_XDP.`,
 		newSendCommand(),
 		newRecvCommand(),
 		newDemoCommand(),
+		newSimCommand(),
 		newDoctorCommand(),
 		newVersionCommand(),
 	)

@@ -48,7 +48,9 @@ func (s Scenario) withDefaults() Scenario {
 	return s
 }
 
-func (s *Scenario) check() error {
+// Check reports why Run would refuse s.
+func (s Scenario) Check() error {
+	s = s.withDefaults()
 	switch {
 	case s.Duration <= 0 || s.Duration > MaxDuration:
 		return fmt.Errorf("the duration must be above zero and at most %v", MaxDuration)
@@ -103,21 +105,21 @@ func (l Link) check() error {
 	return nil
 }
 
-func (s *Scenario) checkRoute(route []int) error {
+func (s Scenario) checkRoute(route []int) error {
 	if len(route) == 0 || slices.Min(route) < 0 || slices.Max(route) >= len(s.Links) {
 		return fmt.Errorf("the route must name some of the %d links", len(s.Links))
 	}
 	return nil
 }
 
-func (s *Scenario) delayOf(route []int) (sum time.Duration) {
+func (s Scenario) delayOf(route []int) (sum time.Duration) {
 	for _, i := range route {
 		sum += s.Links[i].Delay
 	}
 	return sum
 }
 
-func (s *Scenario) checkFlow(f Flow) error {
+func (s Scenario) checkFlow(f Flow) error {
 	both := slices.Concat(f.Route, f.Return)
 	if err := cmp.Or(s.checkRoute(f.Route), s.checkRoute(both)); err != nil {
 		return err
@@ -141,7 +143,7 @@ func (s *Scenario) checkFlow(f Flow) error {
 	return nil
 }
 
-func (s *Scenario) checkCross(c Cross) error {
+func (s Scenario) checkCross(c Cross) error {
 	switch {
 	case !validRate(c.BitsPerSecond):
 		return errRate

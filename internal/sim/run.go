@@ -21,10 +21,10 @@ type network struct {
 // Run simulates s. It fails if s is invalid, if ctx ends, or if the engine
 // breaks a connection or delivers a wrong byte. Runs may be concurrent.
 func Run(ctx context.Context, s Scenario) (*Result, error) {
-	s = s.withDefaults()
-	if err := s.check(); err != nil {
+	if err := s.Check(); err != nil {
 		return nil, err
 	}
+	s = s.withDefaults()
 	r := &Result{Interval: s.Interval, Flows: make([]FlowResult, len(s.Flows)), Links: make([][]LinkSample, len(s.Links))}
 	n := build(s, r)
 	for end := s.Interval; end <= s.Duration; end += s.Interval {
