@@ -137,6 +137,24 @@ func TestNamedCapabilitiesSuffice(t *testing.T) {
 			if after := u.doctor(t, l.A); !after.Ready || find(after, "locked memory").Status != OK {
 				t.Fatalf("with them: %+v", after)
 			}
+			u.transfer(t, l)
 		})
+	}
+}
+
+// transfer sends a stream from A to B. With --dev there is no fallback to UDP.
+func (u user) transfer(t *testing.T, l *lab.Lab) {
+	t.Helper()
+	data, addr := bytes.Repeat([]byte("0123456789"), 200_000), l.B.IPv4.String()+":9000"
+	recv, received, recvLog := u.command(t, "recv", "-l", addr, "--dev", l.B.Dev)
+	check(t, l.B.Start(recv))
+	send, _, sendLog := u.command(t, "send", addr, "--dev", l.A.Dev)
+	send.Stdin = bytes.NewReader(data)
+	sendErr := l.A.Run(send)
+	if sendErr != nil {
+		_ = recv.Cancel()
+	}
+	if recvErr := recv.Wait(); sendErr != nil || recvErr != nil || !bytes.Equal(received.Bytes(), data) {
+		t.Fatalf("%d of %d bytes\nsend: %v %s\nrecv: %v %s", received.Len(), len(data), sendErr, sendLog, recvErr, recvLog)
 	}
 }
