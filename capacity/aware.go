@@ -21,7 +21,7 @@ const (
 type Aware struct {
 	prev     Arrival
 	steps    []step
-	scratch  []float64
+	scratch  scratch
 	readings reservoir[reading]
 	// kept and samples are totals of the finished windows.
 	kept, samples int
@@ -48,8 +48,7 @@ func (e *Aware) Add(a Arrival) {
 }
 
 func (e *Aware) read() reading {
-	e.scratch = slices.Grow(e.scratch[:0], len(e.steps))
-	w := divide(e.steps, e.scratch)
+	w := divide(e.steps, &e.scratch)
 	return reading{w.estimate(), w.coalescence()}
 }
 

@@ -2,7 +2,7 @@ package capacity
 
 import (
 	"iter"
-	"time"
+	"slices"
 )
 
 const (
@@ -23,8 +23,15 @@ type window struct {
 	longest float32
 	// samples counts the steps within trains.
 	samples int
-	// scratch has room for one value per step.
-	scratch []float64
+	*scratch
+}
+
+// scratch is memory that one window after another uses.
+type scratch struct {
+	values []float64
+	marks  []mark
+	hull   []int
+	spans  []span
 }
 
 // divide finds the gap that separates the CPU's speed from the link's.
@@ -33,9 +40,10 @@ type window struct {
 // traffic adds to the mean, yet less than doubles it, since it cannot come
 // faster than the link's rate and the train comes at least that fast. So a gap
 // below half the mean was not made by the link.
-func divide(steps []step, scratch []float64) window {
-	w := window{steps: steps, scratch: scratch[:0]}
-	values := w.scratch
+func divide(steps []step, room *scratch) window {
+	room.values = slices.Grow(room.values[:0], len(steps))
+	w := window{steps: steps, scratch: room}
+	values := w.values
 	for _, s := range steps {
 		if s.train {
 			values = append(values, float64(s.gap))
@@ -148,65 +156,4 @@ func extent(steps []step) (nanos, bits float64) {
 		bits += s.bits()
 	}
 	return nanos, bits
-}
-
-// coalescence tells coalescing from stalls by counting batches, not packets: a
-// stall makes one long batch among many single packets.
-func (w *window) coalescence() Coalescence {
-	if w.samples == 0 {
-		return Coalescence{}
-	}
-	var all [][]step
-	for train := range w.trains() {
-		for b := range w.batches(train) {
-			all = append(all, b)
-		}
-	}
-	// Trains show the batches of a busy link. Failing those, take any that a
-	// pause of the sender alone does not explain.
-	explained := 0
-	if len(all) < minBatches {
-		all = all[:0]
-		for b := range w.batches(w.steps) {
-			if all = append(all, b); len(b) > 1 && !spansBursts(b) {
-				explained++
-			}
-		}
-	}
-	var sizes, periods []float64
-	for _, b := range all {
-		if len(b) > 1 {
-			nanos, _ := extent(b)
-			sizes, periods = append(sizes, float64(len(b))), append(periods, nanos)
-		}
-	}
-	c := Coalescence{BatchedShare: w.batchedShare()}
-	if len(sizes) < minBatches || 6*len(sizes) < len(all) {
-		return c
-	}
-	c.Detected = true
-	c.BatchPackets = int(sortInPlace(sizes).median())
-	if 2*explained < len(sizes) {
-		c.Hold = time.Duration(sortInPlace(periods).median())
-	}
-	return c
-}
-
-func spansBursts(batch []step) bool {
-	for _, s := range batch[1:] {
-		if !s.train {
-			return true
-		}
-	}
-	return batch[0].train
-}
-
-func (w *window) batchedShare() float64 {
-	n := 0
-	for i := range w.steps {
-		if w.batched(i) {
-			n++
-		}
-	}
-	return float64(n) / float64(len(w.steps))
 }

@@ -40,6 +40,7 @@ const (
 
 	TooFewSamples Basis = "too few packets were sent back to back"
 	AllInBatches  Basis = "packets sent back to back arrived in one batch"
+	Scattered     Basis = "trains disagree, as when the receiver cannot keep up"
 )
 
 // Coalescence describes how a receiver batches its arrivals. A hold shorter

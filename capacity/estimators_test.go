@@ -10,7 +10,7 @@ import (
 // probed draws a path from 10 Mbit/s to 10 Gbit/s, with trains as a probe sends.
 func probed(rng *rand.Rand) (p testPath, packets int) {
 	p = testPath{rate: 1e7 * math.Pow(1000, rng.Float64()), load: 0.1, access: 1 + 9*rng.Float64()}
-	for p.burst = 32; p.burst < 512 && float64(p.burst)*p.gap() < 2e6; {
+	for p.burst = 32; p.burst < 512 && float64(p.burst)*p.gap() < 3e6; {
 		p.burst *= 2
 	}
 	p.cpu = time.Duration(min(3000, p.gap()/4) * rng.Float64())
@@ -44,6 +44,17 @@ func TestAwareAccuracy(t *testing.T) {
 			if d := aware.Coalescence(); d.Detected && !c.coalesced {
 				t.Errorf("%s, seed %d: %+v gave %+v", name, seed, p, d)
 			}
+		}
+	}
+}
+
+func TestAwareIgnoresAHostThatIsCatchingUp(t *testing.T) {
+	for _, hold := range []time.Duration{0, 50 * us, 250 * us} {
+		p := testPath{rate: 1e9, burst: 256, load: 0.1, hold: hold, cpu: 3 * us, asleep: 700 * us}
+		aware := feed(new(Aware), p.arrivals(1, 24*256))
+		e, c := aware.Estimate(), aware.Coalescence()
+		if off(e.BitsPerSecond, p.rate) > 0.01 || c.Detected != (hold > 0) || c.Hold < hold || c.Hold > hold+12*us {
+			t.Errorf("hold %v: %+v, %+v", hold, e, c)
 		}
 	}
 }

@@ -16,7 +16,7 @@ const (
 	liveResults = 6
 )
 
-var liveScratch = sync.Pool{New: func() any { return new([liveWindowMax]float64) }}
+var liveScratch = sync.Pool{New: func() any { return new(scratch) }}
 
 // Live is the estimator of a running connection: Aware's method, applied to the
 // latest packets only. The zero value is ready.
@@ -64,10 +64,10 @@ func (l *Live) Capacity() float64 {
 }
 
 func (l *Live) readWindow() {
-	scratch, _ := liveScratch.Get().(*[liveWindowMax]float64)
-	w := divide(l.steps, scratch[:])
+	room, _ := liveScratch.Get().(*scratch)
+	w := divide(l.steps, room)
 	e := w.estimate()
-	liveScratch.Put(scratch)
+	liveScratch.Put(room)
 
 	if e.Basis == AllInBatches || e.Basis == FromMean {
 		l.limit = liveWindowMax

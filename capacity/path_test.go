@@ -26,6 +26,9 @@ type testPath struct {
 	cpu      time.Duration // per packet
 	jitter   time.Duration
 	stalls   float64 // per second, of 50 µs to 3 ms
+	// asleep delays each burst's first packet. A host with a backlog then
+	// breaks off for other work every 20 packets.
+	asleep time.Duration
 }
 
 func (p testPath) gap() float64 { return fullBytes * 8e9 / p.rate }
@@ -37,6 +40,11 @@ func (p testPath) arrivals(seed uint64, n int) []Arrival {
 	var free, stallFrom, stallTo time.Duration
 	for i := range out {
 		at := max(out[i].At+time.Duration(rng.Float64()*float64(p.jitter)), free)
+		if p.asleep > 0 && i%p.burst == 1 {
+			at += p.asleep
+		} else if p.asleep > 0 && i%20 == 0 && at > out[i].At+p.asleep/4 {
+			at += 30 * us
+		}
 		for p.stalls > 0 && at >= stallFrom {
 			at = max(at, stallTo)
 			stallFrom = stallTo + time.Duration(rng.ExpFloat64()*1e9/p.stalls)

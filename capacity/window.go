@@ -9,10 +9,6 @@ const (
 	// jitter of software stamps, and leaves out a gap widened by a cross
 	// packet a third of our size.
 	modeWidth = 1.25
-	// A span's ends are each known to within one packet, so it needs minSpan
-	// packets to be of use. Trains are cut into spans of fullSpan, so that a
-	// stall spoils few.
-	minSpan, fullSpan = 8, 64
 )
 
 // estimate picks between the window's readings. Both the mode and the trains
@@ -22,11 +18,14 @@ func (w *window) estimate() Estimate {
 	e := Estimate{Basis: TooFewSamples}
 	if w.samples >= minSamples {
 		mode, trains := w.modeRate(), w.trainRate()
+		scattered := trains.High > 2*trains.Low
 		switch {
-		case trains.BitsPerSecond > 1.01*mode.BitsPerSecond:
+		case !scattered && trains.BitsPerSecond > 1.01*mode.BitsPerSecond:
 			e = trains
 		case mode.Known():
 			e = mode
+		case scattered:
+			e.Basis = Scattered
 		default:
 			e = w.meanRate()
 		}
@@ -37,7 +36,7 @@ func (w *window) estimate() Estimate {
 
 // modeRate reads capacity from the gaps that no batch touched.
 func (w *window) modeRate() Estimate {
-	values := w.scratch
+	values := w.values
 	for i, s := range w.steps {
 		if s.train && !w.batched(i-1) && !w.batched(i) && !w.batched(i+1) {
 			values = append(values, s.perBit())
@@ -69,48 +68,6 @@ func capacityMode(gaps sorted) sorted {
 		mode = gaps.within(centre/modeWidth, centre*modeWidth)
 	}
 	return mode
-}
-
-// trainRate times trains from the end of one batch to the end of another. At
-// those moments the host had caught up with the wire. A train's last batch is
-// left out, because its timer ran on after the train had ended.
-func (w *window) trainRate() Estimate {
-	values, kept := w.scratch, 0
-	for train := range w.trains() {
-		from, to := w.steadyPart(train)
-		for i := from + minSpan; i <= to; i++ {
-			if i == to || i-from >= fullSpan && to-i >= fullSpan/2 && train[i].gap > w.cut {
-				nanos, bits := extent(train[from:i])
-				values, kept = append(values, nanos/bits), kept+i-from
-				from = i
-			}
-		}
-	}
-	if len(values) < 2 || kept < w.samples/8 {
-		return Estimate{}
-	}
-	return spread(sortInPlace(values), kept, FromTrains)
-}
-
-// steadyPart returns the steps from the end of a train's first batch to the end
-// of its last but one. A first batch much smaller than the second found the
-// NIC idle and was handled sooner, so the part then starts one batch later.
-func (w *window) steadyPart(train []step) (from, to int) {
-	next := func(i int) int {
-		for i < len(train) && train[i].gap <= w.cut {
-			i++
-		}
-		return i
-	}
-	from = next(0)
-	if second := next(from + 1); 4*(from+1) < 3*(second-from) {
-		from = second
-	}
-	to = len(train) - 1
-	for to > 0 && train[to].gap <= w.cut {
-		to--
-	}
-	return from, to
 }
 
 // meanRate serves when trains are shorter than batches. A few of their gaps

@@ -10,12 +10,12 @@ import (
 )
 
 const (
-	// trainTime is eight of the longest usual coalescing timers.
-	trainTime = 2 * time.Millisecond
+	// trainTime is twelve of the longest usual coalescing timers.
+	trainTime = 3 * time.Millisecond
 	// Trains are a multiple of trainStep packets, so each has UDT's pairs in it.
 	trainStep                = 16
 	pilotTrains, pilotRounds = 3, 4
-	minTrains, maxTrains     = 4, 32
+	minTrains, maxTrains     = 4, 24
 	minPeriod                = 25 * time.Millisecond
 	measureTime              = 2 * time.Second
 )
