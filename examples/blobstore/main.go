@@ -1,0 +1,70 @@
+// Blobstore is a replicated blob store on hashicorp/raft and gRPC, both over
+// xdpudt. It starts three nodes, kills the leader under load, and checks that
+// no acknowledged write was lost.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"github.com/xdpudt/xdpudt/internal/lab"
+)
+
+const (
+	// nodeArgument is how the program starts itself as a node.
+	nodeArgument = "node"
+	demoTimeout  = 2 * time.Minute
+)
+
+func main() {
+	var err error
+	switch args := os.Args[1:]; {
+	case len(args) == 0:
+		ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
+		err = demo(ctx, os.Stdout)
+		stop()
+	case len(args) == 1 && args[0] == nodeArgument:
+		err = runNode(os.Stdin, os.Stdout)
+	default:
+		err = errors.New("this demo takes no arguments; run it as root for AF_XDP, or as anyone for loopback UDP")
+	}
+	if err != nil {
+		fmt.Fprintln(os.Stderr, "blobstore:", err)
+		os.Exit(1)
+	}
+}
+
+func demo(ctx context.Context, out io.Writer) (err error) {
+	ctx, cancel := context.WithTimeout(ctx, demoTimeout)
+	defer cancel()
+	hosts, err := lab.NewBridged(hostCount, lab.Options{})
+	if err != nil {
+		fmt.Fprintf(out, "Starting three nodes on loopback UDP, without AF_XDP: %v\n", err)
+	} else {
+		defer hosts.Close()
+		fmt.Fprintln(out, "Starting three nodes and a client, each in a network namespace of its own.")
+	}
+	c, err := startCluster(hosts)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, c.close()) }()
+
+	key, err := c.put(ctx, []byte("hello, world"))
+	if err != nil {
+		return err
+	}
+	blob, err := c.get(ctx, key)
+	if err != nil {
+		return err
+	}
+	fmt.Fprintf(out, "Put a blob by gRPC with mutual TLS. Its key %.12s... gets %q.\n", key, blob)
+	_, err = c.drill(ctx, c.crash(), out)
+	return err
+}
