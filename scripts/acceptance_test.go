@@ -1,0 +1,43 @@
+package scripts
+
+import (
+	"context"
+	"os/exec"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/xdpudt/xdpudt/internal/lab"
+	"github.com/xdpudt/xdpudt/internal/testenv"
+)
+
+func TestAcceptanceOnVeth(t *testing.T) {
+	testenv.NeedXDP(t)
+	testenv.NeedProgram(t, "jq", "jq")
+	l, binary := testenv.Pair(t, lab.Options{}), testenv.Binary(t)
+	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
+	defer cancel()
+
+	server := exec.CommandContext(ctx, "env", "XDPUDT="+binary, "./acceptance.sh", l.B.Dev)
+	if err := l.B.Start(server); err != nil {
+		t.Fatal(err)
+	}
+	defer func() {
+		cancel()
+		_ = server.Wait() // killed
+	}()
+	accept := func(settings ...string) (string, error) {
+		settings = append(settings, "XDPUDT="+binary, "XDPUDT_FLAGS=-b 50M", "RUN_SECONDS=0.2", "WARM_SECONDS=0")
+		return l.A.Command(ctx, "env", append(settings, "./acceptance.sh", l.A.Dev, l.B.IPv4.String())...)
+	}
+
+	out, err := accept("WANT_MODE=copy", "WANT_GBITS=0")
+	if err != nil || strings.Count(out, "| copy / copy |") != 4 || strings.Count(out, "| xdp / xdp |") != 4 || !strings.HasSuffix(out, "\nPASS\n") {
+		t.Errorf("asked for what veth can do: %v\n%s", err, out)
+	}
+	out, err = accept()
+	if err == nil || strings.Count(out, "FAIL: not zerocopy, under 9") != 2 || !strings.HasSuffix(out, "\nFAIL\n") {
+		t.Errorf("asked for zero-copy at line rate: %v\n%s", err, out)
+	}
+	t.Log(out)
+}
