@@ -37,6 +37,8 @@ interface for AF_XDP.`,
 		newDemoCommand(),
 		newSimCommand(),
 		newDoctorCommand(),
+		newProbeCommand(),
+		newStudyCommand(),
 		newVersionCommand(),
 	)
 	return root

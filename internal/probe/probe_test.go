@@ -1,0 +1,161 @@
+package probe
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"io"
+	"math"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/xdpudt/xdpudt"
+	"github.com/xdpudt/xdpudt/capacity"
+)
+
+// connect returns a connection over loopback to serve, and what serve returned.
+func connect(t *testing.T, serve func(context.Context, *xdpudt.Conn) error) (*xdpudt.Conn, <-chan error) {
+	t.Helper()
+	listener, err := xdpudt.Listen("127.0.0.1:0", &xdpudt.Config{MTU: 1500})
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { listener.Endpoint().Close() })
+	served := make(chan error, 1)
+	go func() {
+		conn, err := listener.AcceptConn(t.Context())
+		if err == nil {
+			if _, err = io.CopyN(io.Discard, conn, int64(len(Magic))); err == nil {
+				err = serve(t.Context(), conn)
+			}
+		}
+		served <- err
+	}()
+	conn, err := xdpudt.Dial(t.Context(), listener.Addr().String(), nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = conn.Abort() })
+	return conn, served
+}
+
+func TestBothDirections(t *testing.T) {
+	for _, reverse := range []bool{false, true} {
+		conn, served := connect(t, Serve)
+		r, err := Run(t.Context(), conn, reverse)
+		if err = errors.Join(err, <-served); err != nil {
+			t.Fatal(err)
+		}
+		stats := conn.Stats()
+		if r.Reverse != reverse || r.Samples < minTrains*trainStep/2 || r.Bytes > 32<<20 || (stats.BytesReceived > stats.BytesSent) != reverse {
+			t.Errorf("reverse %v: %+v after %+v", reverse, r, stats.Traffic)
+		}
+	}
+}
+
+func TestServerRefusesTooMuch(t *testing.T) {
+	for want, r := range map[string]request{
+		"512 packets":     {Op: opTrains, Count: 1, Bytes: 1 << 30},
+		"4096 trains":     {Op: opTrains, Count: math.MaxUint32, Bytes: 1, Micros: math.MaxUint32},
+		"256 MiB":         {Op: opTrains, Count: 1000, Bytes: 500_000},
+		"1m0s":            {Op: opTrains, Count: 100, Bytes: 1, Micros: 1e6},
+		"more than 10s":   {Op: opBulk, Micros: 11e6},
+		"unknown request": {Op: 99},
+	} {
+		conn, served := connect(t, Serve)
+		if err := errors.Join(greet(conn), r.send(conn)); err != nil {
+			t.Fatal(err)
+		}
+		if n, _ := io.Copy(io.Discard, conn); n > 0 {
+			t.Errorf("%+v got %d bytes", r, n)
+		}
+		if err := <-served; err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%+v: %v, want %s", r, err, want)
+		}
+	}
+}
+
+func TestAnotherKindOfServer(t *testing.T) {
+	conn, _ := connect(t, func(_ context.Context, conn *xdpudt.Conn) error { return conn.Close() })
+	if _, err := Run(t.Context(), conn, false); err == nil || !strings.Contains(err.Error(), "run `xdpudt bench -s` there") {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestCancelEndsBothEnds(t *testing.T) {
+	conn, served := connect(t, Serve)
+	ctx, cancel := context.WithCancel(t.Context())
+	err := Receive(ctx, conn, func(r *Receiver) error {
+		cancel()
+		_, err := r.fetch(50, 1, time.Second)
+		return err
+	})
+	if serverErr := <-served; !errors.Is(err, context.Canceled) || serverErr == nil {
+		t.Errorf("client %v, server %v", err, serverErr)
+	}
+}
+
+func TestTrainLength(t *testing.T) {
+	for _, c := range []struct {
+		packets    int
+		gap        time.Duration
+		overflowed bool
+		want       int
+	}{
+		{16, 1200 * time.Microsecond, false, 16},
+		{16, 120 * time.Microsecond, false, 32},
+		{16, 0, false, 64},
+		{64, 12 * time.Microsecond, false, 256},
+		{256, 1200, false, 512},
+		{256, 1200, true, 128},
+	} {
+		if got := nextLength(c.packets, c.gap, c.overflowed); got != c.want {
+			t.Errorf("%+v: %d", c, got)
+		}
+	}
+}
+
+func TestOneClockOnly(t *testing.T) {
+	for want, stampedOfTen := range map[xdpudt.StampSource]time.Duration{xdpudt.StampHardware: 9, xdpudt.StampXDP: 1} {
+		var all []xdpudt.Arrival
+		for i := range time.Duration(200) {
+			a := xdpudt.Arrival{Arrival: capacity.Arrival{Number: uint64(i), Bytes: 1500}, Kernel: 1 + i*12*time.Microsecond}
+			if i%10 < stampedOfTen {
+				a.Hardware = time.Hour + a.Kernel
+			}
+			all = append(all, a)
+		}
+		if r := analyse(all, xdpudt.PathXDP); r.Timestamps != want || math.Abs(*r.Capacity-1e9) > 1e3 || math.Abs(*r.PairMean.Capacity-1e9) > 1e3 {
+			t.Errorf("got %+v, want 1e9 from %s stamps", r, want)
+		}
+	}
+}
+
+func FuzzPeer(f *testing.F) {
+	var good bytes.Buffer
+	_ = request{opTrains, 24, 300_000, 25_000}.send(&good)
+	f.Add(good.Bytes())
+	result, _ := json.Marshal(Result{Estimate: estimateOf(capacity.Estimate{BitsPerSecond: 1})})
+	f.Add(result)
+	f.Fuzz(func(t *testing.T, sent []byte) {
+		var used budget
+		var bytesAllowed float64
+		for in := bytes.NewReader(sent); ; {
+			r, err := readRequest(in)
+			if err != nil || used.spend(r, 1456) != nil {
+				break
+			}
+			if r.Op == opTrains {
+				bytesAllowed += float64(r.Count) * float64(r.Bytes)
+			}
+		}
+		if bytesAllowed > maxTrainsBytes {
+			t.Errorf("allowed %g bytes", bytesAllowed)
+		}
+		if r, err := readResult(bytes.NewReader(sent)); err == nil && (r.Capacity != nil && r.Low == nil || strings.Contains(string(r.Basis), "\x1b")) {
+			t.Errorf("accepted %+v", r)
+		}
+	})
+}
