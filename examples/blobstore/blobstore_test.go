@@ -53,8 +53,11 @@ func testCluster(t *testing.T, path xdpudt.Path) (context.Context, *cluster) {
 	ctx, cancel := context.WithTimeout(t.Context(), demoTimeout)
 	t.Cleanup(func() {
 		cancel()
-		for i := 0; i < nodeCount && t.Failed(); i++ {
-			t.Logf("node %d:\n%s", i, c.logOf(i))
+		for node := range nodeCount {
+			// A node that is killed has no exit status to report a race with.
+			if log := c.logOf(node); t.Failed() || strings.Contains(log, "DATA RACE") {
+				t.Errorf("node %d:\n%s", node, log)
+			}
 		}
 		must(t, c.close())
 	})

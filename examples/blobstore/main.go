@@ -28,6 +28,9 @@ func main() {
 	case len(args) == 0:
 		ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
 		err = demo(ctx, os.Stdout)
+		if err != nil && ctx.Err() != nil {
+			err = fmt.Errorf("stopped: %w", context.Cause(ctx))
+		}
 		stop()
 	case len(args) == 1 && args[0] == nodeArgument:
 		err = runNode(os.Stdin, os.Stdout)
