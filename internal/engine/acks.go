@@ -107,6 +107,11 @@ func (c *Conn) sendAcks(now time.Duration, out Output) {
 		a.repeatAt = Never
 	} else if !c.session.Extended || a.confirm || repeat {
 		a.repeatAt = now + c.retryAfter(a.repeats)
+		if c.hostRTT.smoothed == 0 {
+			// libudt drops what reaches it as it connects, and falls to 16
+			// packets a second unless an ACK gets through within 300 ms.
+			a.repeatAt = min(a.repeatAt, now+cc.SYN<<a.repeats)
+		}
 	}
 	a.confirm = false
 }
@@ -209,7 +214,7 @@ func (c *Conn) onAck2(now, at time.Duration, number uint32) {
 	sentAt := a.unconfirmed.Pop().at
 	c.hostRTT.add(now - sentAt)
 	// The sample includes the peer's delay in answering, so our data's are better.
-	if a.sampledAt == 0 || now-a.sampledAt > time.Second {
+	if a.sampledAt == 0 || now-a.sampledAt > 10*cc.SYN+2*c.hostRTT.mean() {
 		c.pathRTT.add(at - sentAt)
 	}
 	if a.unconfirmed.Len() == 0 {

@@ -10,6 +10,10 @@ import (
 // reordered. Further back, the newest one's timestamp is taken to be wrong.
 const staleSpan = time.Second
 
+// libudt's estimates are made-up starting values until it has had this many
+// packets, and this many pairs.
+const presetArrivals, presetPairs = 32, 33
+
 // lastReport is the newest report from an xdpudt peer, whose totals wrap.
 type lastReport struct {
 	stamp, echo, arrived wire.Micros
@@ -141,10 +145,10 @@ func (c *Conn) acknowledge(now time.Duration, n uint64, a *wire.Ack) {
 	// The peer counts in the packets that the handshake agreed.
 	scale := float64(c.session.PayloadBytes+c.cfg.OverheadBytes) / float64(c.packetBytes())
 	if f := &c.control.feedback; a.Form >= wire.AckFull {
-		if a.ArrivalRate > 0 {
+		if a.ArrivalRate > 0 && (c.session.Extended || s.reached > presetArrivals) {
 			f.ArrivalRate = float64(a.ArrivalRate) * scale
 		}
-		if a.Capacity > 0 {
+		if a.Capacity > 0 && (c.session.Extended || s.reached > presetPairs*pairInterval) {
 			f.Capacity = float64(a.Capacity) * scale
 		}
 	}

@@ -189,18 +189,20 @@ func (c *Conn) checkRecovery(now time.Duration) {
 }
 
 // guessRepairs resends to a plain peer whose acknowledgements have stopped.
+// The first unacknowledged packet leads, since a full queue drops the end of a
+// burst and only that packet can advance the ACK.
 func (c *Conn) guessRepairs(now time.Duration) {
 	s, r := &c.sender, &c.recovery
-	// A repair was lost. The later ones are hidden behind it, and finding
-	// them out in turn would cost a round trip each.
-	due := now - c.retryAfter(0)
-	for r.unconfirmed.Len() > 0 && r.unconfirmed.At(0).at <= due {
-		if old := r.unconfirmed.Pop(); old.packet >= s.acked && s.record(old.packet).sentAt == old.at {
-			c.queueRepair(old.packet)
-		}
+	nakLost := s.record(s.acked).resends == 0
+	c.queueRepair(s.acked)
+	// The tail may be lost: its last packet makes the peer NAK the rest.
+	if s.reached < s.next {
+		c.queueRepair(s.next - 1)
 	}
+	r.forced = r.queue.Len()
+
 	// A NAK was lost, for a gap of unknown length: double the guess until it is passed.
-	if s.record(s.acked).resends == 0 {
+	if nakLost {
 		if s.acked > r.blindEnd {
 			r.blind = 0
 		}
@@ -213,12 +215,14 @@ func (c *Conn) guessRepairs(now time.Duration) {
 			c.noteLoss(s.acked)
 		}
 	}
-	// The tail was lost: its last packet makes the peer NAK the rest.
-	c.queueRepair(s.acked)
-	if s.reached < s.next {
-		c.queueRepair(s.next - 1)
+	// A repair was lost. The later ones are hidden behind it, and finding them
+	// out in turn would cost a round trip each. Once is enough per standstill.
+	due := now - c.retryAfter(0)
+	for r.expiries == 1 && r.unconfirmed.Len() > 0 && r.unconfirmed.At(0).at <= due {
+		if old := r.unconfirmed.Pop(); old.packet >= s.acked && s.record(old.packet).sentAt == old.at {
+			c.queueRepair(old.packet)
+		}
 	}
-	r.forced = r.queue.Len()
 }
 
 // stallAt returns when to give up on a peer that answers but takes nothing.

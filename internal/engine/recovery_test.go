@@ -160,3 +160,35 @@ func TestPacketsGrowAgainWhenThePathWidens(t *testing.T) {
 	p.a.filter = nil
 	p.must(time.Minute, "growth", func() bool { return p.a.Stats(p.now).PacketBytes == 1500 })
 }
+
+// The path takes only the first packets of each burst, as a short queue does.
+func TestGuessedRepairsGetThroughAShortQueue(t *testing.T) {
+	p := newPair(t, setup{plain: true, loss: 0.02, controller: func() cc.Controller { return steady{Unacked: 300} }})
+	var burstAt time.Duration
+	queued := 0
+	p.a.filter = func(h wire.Header, _ []byte) bool {
+		if p.now-burstAt > time.Millisecond {
+			burstAt, queued = p.now, 0
+		}
+		queued++
+		return queued <= 40 || !h.IsData()
+	}
+	p.finish(p.sendAndClose(2<<20), time.Minute)
+}
+
+func TestAPlainPeerIsPromptedAtTheStart(t *testing.T) {
+	p := newPair(t, setup{plain: true, controller: func() cc.Controller { return steady{Unacked: 16} }})
+	p.b.hostRTT, p.b.filter = rttFilter{}, dropKind(wire.KindAck, 1)
+	lastBytes := 0
+	p.a.filter = func(h wire.Header, body []byte) bool {
+		if h.IsData() {
+			lastBytes = len(body)
+		}
+		return true
+	}
+	p.a.toWrite = p.payloadOf(1 << 20)
+	if p.run(p.rtt/2, nil); lastBytes >= p.payload {
+		t.Error("a burst that fills the window ends in a full packet")
+	}
+	p.must(p.rtt+2*cc.SYN, "a repeat of the first ACK", func() bool { return p.a.traffic.BytesAcked > 0 })
+}

@@ -193,6 +193,11 @@ func (c *Conn) sendFresh(now time.Duration, out Output, n int) (packets, bytes i
 	stamp := c.stamp(now)
 	for packets < n && s.next < s.peerLimit {
 		body, word := c.cutPacket(now)
+		if !c.session.Extended && packets == n-1 && len(body) == s.payloadBytes && c.fillsWindow(word) {
+			// libudt acknowledges a short packet at once, and a full one as
+			// much as 100 ms later if nothing follows it.
+			body = body[:len(body)-1]
+		}
 		if len(body) == 0 || !c.sendData(out, s.next, word, stamp, body) {
 			break
 		}
@@ -210,6 +215,14 @@ func (c *Conn) sendFresh(now time.Duration, out Output, n int) (packets, bytes i
 	c.traffic.BytesSent += uint64(bytes)
 	c.adaptQueue()
 	return packets, bytes
+}
+
+// fillsWindow reports whether the controller's window has no room after one
+// more packet, which could be shortened without moving a message's end.
+func (c *Conn) fillsWindow(word wire.MessageWord) bool {
+	s, d := &c.sender, &c.control.decision
+	return (!c.session.Messages || word&wire.MessageLast == 0) &&
+		min(roomIn(d.Window, c.inFlight()), roomIn(d.Unacked, s.packetsSince(s.acked))) <= 1
 }
 
 // cutPacket returns the next packet's payload, which is empty if there is none.
