@@ -49,13 +49,13 @@ func (e *Endpoint) onHandshake(now time.Duration, p *link.Packet) {
 	}
 	key := peerKey{bare(p.From), h.ID}
 	e.mu.RLock()
-	c, listening, departed := e.byPeer[key], e.listener != nil, e.departed.has(key)
+	c, departed := e.byPeer[key], e.departed.has(key)
 	e.mu.RUnlock()
 
 	switch {
 	case c != nil && h.Step != wire.StepOpen:
 		c.onRepeatedHandshake(now, p.Data)
-	case c == nil && !listening || departed:
+	case departed:
 		e.stray.Add(1)
 	case !e.cfg.allows(p.From.Addr()):
 		e.denied.Add(1)

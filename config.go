@@ -69,7 +69,8 @@ type Config struct {
 	// DefaultBufferBytes.
 	BufferBytes int
 	// MemoryBytes bounds all of an endpoint's buffers together. No connection
-	// gets more than it leaves for the others. Zero selects DefaultMemoryBytes.
+	// gets more than it leaves for the others, and each is promised 128 KiB,
+	// without which it is refused. Zero selects DefaultMemoryBytes.
 	MemoryBytes int64
 	// MaxConns bounds an endpoint's connections, and Backlog those waiting
 	// for Accept. A peer past either is refused at once. Zero selects

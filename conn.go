@@ -38,9 +38,12 @@ type Conn struct {
 	engine         *engine.Conn
 	reader, writer waiter
 	flushed        sync.Cond
+	flushers       int
 	closed         bool
-	now            time.Duration // the latest time that the engine was given
-	wakeAt         time.Duration // when the loop will next take our turn
+	// accounted is true once the caller has had, or waived, word of any lost data.
+	accounted bool
+	now       time.Duration // the latest time that the engine was given
+	wakeAt    time.Duration // when the loop will next take our turn
 	driver
 }
 
@@ -123,38 +126,59 @@ func (c *Conn) hasten() bool {
 }
 
 // Close ends the connection. It unblocks Read and Write at once, and delivers
-// what was written in the background; see Shutdown and Drain. Unread data is
-// discarded, and the peer's further writes fail.
-func (c *Conn) Close() error { return c.close(c.engine.Close) }
+// what was written in the background; see Shutdown and Drain. It returns an
+// error if written data is known to be lost already. Unread data is discarded,
+// and the peer's further writes fail.
+func (c *Conn) Close() error { return c.opError("close", c.close(c.engine.Close, false)) }
 
 // Abort ends the connection and discards what was not yet delivered. An xdpudt
 // peer gets ErrReset, never io.EOF. It may follow Close.
 func (c *Conn) Abort() error {
-	_ = c.close(c.engine.Abort)
+	_ = c.close(c.engine.Abort, true)
 	<-c.retired
 	return nil
 }
 
-func (c *Conn) close(how func(now time.Duration)) error {
-	var err error
+// close leaves it to Drain to report lost data, unless accounted.
+func (c *Conn) close(how func(now time.Duration), accounted bool) (err error) {
 	c.act(func(now time.Duration) {
-		if c.closed {
-			err = net.ErrClosed
-		} else if !c.retiring {
+		c.accounted = c.accounted || accounted
+		if err = net.ErrClosed; !c.closed {
+			c.closed, err = true, c.engine.LossErr()
 			closing.add(c)
 		}
-		c.closed = true
 		c.reader.setDeadline(time.Time{})
 		c.writer.setDeadline(time.Time{})
 		how(now)
 	})
-	return c.opError("close", err)
+	c.account()
+	return err
+}
+
+// account hands a connection that has both been closed and ended to Drain.
+func (c *Conn) account() {
+	e := c.endpoint
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if !c.released || !c.closed {
+		return
+	}
+	var lost error
+	if !c.accounted {
+		lost = c.opError("close", c.engine.LossErr())
+	}
+	delete(e.failed, c)
+	closing.remove(c, lost)
 }
 
 // Shutdown closes the connection and waits for it to end. It returns nil only
 // if the peer acknowledged every byte written. When ctx ends it aborts.
-func (c *Conn) Shutdown(ctx context.Context) error {
-	_ = c.Close()
+func (c *Conn) Shutdown(ctx context.Context) error { return c.shutdown(ctx, c.engine.DeliveryErr) }
+
+func (c *Conn) shutdown(ctx context.Context, verdict func() error) error {
+	_ = c.close(c.engine.Close, true)
 	var cause error
 	select {
 	case <-c.retired:
@@ -164,7 +188,7 @@ func (c *Conn) Shutdown(ctx context.Context) error {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	err := c.engine.DeliveryErr()
+	err := verdict()
 	if err != nil && cause != nil {
 		err = alias{err, cause}
 	}

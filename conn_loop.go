@@ -30,7 +30,7 @@ type driver struct {
 
 	strayRuns            int
 	movedAt, suspectedAt time.Duration
-	retiring             bool
+	retiring, released   bool // the start and the end of retire
 }
 
 // runner is a Conn as its loop and its engine see it.
@@ -160,7 +160,7 @@ func (c *Conn) notify() {
 	if c.writer.waiting && c.engine.Writable() {
 		c.writer.wake()
 	}
-	if !c.engine.Unacked() {
+	if c.flushers > 0 {
 		c.flushed.Broadcast()
 	}
 }
@@ -173,9 +173,12 @@ func (c *Conn) retire() {
 
 	e.mu.Lock()
 	c.mu.Lock()
-	stats, failure, undelivered := c.engine.Stats(c.now), c.engine.Err(), c.engine.DeliveryErr()
+	stats, failure, undelivered := c.engine.Stats(c.now), c.engine.Err(), c.engine.LossErr()
 	c.mu.Unlock()
 	delete(e.conns, c.id)
+	if undelivered != nil {
+		e.failed[c] = struct{}{}
+	}
 	if key := (peerKey{c.peer, c.peerID}); e.byPeer[key] == c {
 		delete(e.byPeer, key)
 		e.departed.add(mono.Now(), key)
@@ -189,7 +192,10 @@ func (c *Conn) retire() {
 
 	c.logClosed(&stats, failure, undelivered)
 	e.release()
-	closing.remove(c, c.opError("close", undelivered))
+	c.mu.Lock()
+	c.released = true
+	c.mu.Unlock()
+	c.account()
 	close(c.retired)
 }
 

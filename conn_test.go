@@ -106,20 +106,6 @@ func TestCloseDeliversAndDrainWaits(t *testing.T) {
 	})
 }
 
-func TestDrainReportsLostData(t *testing.T) {
-	a, b := loopback(), loopback()
-	b.cfg.BufferBytes = 64 << 10
-	c, s := connect(t, a, b)
-	must(c.Write(noise[:150_000]))(t)
-	check(t, c.Close())
-	wantErr(t, xdpudt.Drain(within(t, 20*time.Millisecond)), context.DeadlineExceeded)
-	check(t, s.Close())
-	if err := xdpudt.Drain(within(t, patience)); err == nil {
-		t.Error("Drain reports success, though the peer closed with data undelivered")
-	}
-	wantErr(t, c.Shutdown(t.Context()), xdpudt.ErrPeerClosed)
-}
-
 func TestErrorsMatchTheirTCPCounterparts(t *testing.T) {
 	l := loopback().listen(t)
 	buf := make([]byte, 1)
@@ -139,6 +125,8 @@ func TestErrorsMatchTheirTCPCounterparts(t *testing.T) {
 	if _, err = c.Read(buf); err != io.EOF { //nolint:errorlint // it has to be the bare value
 		t.Errorf("Read after an orderly close: %v", err)
 	}
+	must(c.Write(buf))(t) // as with TCP, it is the second write that fails
+	wantErr(t, c.Flush(t.Context()), xdpudt.ErrPeerClosed)
 	_, err = c.Write(buf)
 	wantErr(t, err, xdpudt.ErrPeerClosed, syscall.EPIPE)
 

@@ -65,6 +65,9 @@ func (c *Conn) write(bufs [][]byte) (written int64, err error) {
 		}
 		return 0, err
 	}
+	if len(bufs) == 0 && c.interruption(&c.writer) == nil && c.engine.TakeFarewell(len(rest)) {
+		return int64(len(rest)), nil
+	}
 	for more() {
 		space, err := c.reserve()
 		if err != nil {
@@ -131,37 +134,51 @@ func (c *Conn) unlockAfterWrite(bytes int64) {
 	}
 }
 
-// ReadFrom sends what r holds, reading it straight into the send buffer. In
-// message mode each Read of r is one message.
+// ReadFrom sends what r holds, reading it into the pages that make up the send
+// buffer. In message mode each Read of r is one message.
 func (c *Conn) ReadFrom(r io.Reader) (int64, error) {
 	if c.endpoint.cfg.Messages {
 		return io.CopyBuffer(struct{ io.Writer }{c}, struct{ io.Reader }{r}, make([]byte, buffer.MaxPageBytes))
 	}
-	c.writing.Lock()
-	defer c.writing.Unlock()
+	// r fills a page that belongs to no buffer yet, so that a reader that
+	// blocks holds up neither other writers nor the endpoint's memory.
+	var draft buffer.Draft
+	defer draft.Discard()
 	for total := int64(0); ; {
 		c.mu.Lock()
-		space, err := c.reserve()
+		space := c.engine.Prepare(&draft)
 		c.mu.Unlock()
-		if err != nil {
-			return total, c.opError("write", err)
-		}
-		n, readErr := r.Read(space[:len(space):len(space)])
+		n, readErr := r.Read(space)
 		if n < 0 || n > len(space) {
-			n, readErr = 0, fmt.Errorf("a reader returned %d for a buffer of %d bytes", n, len(space))
+			return total, fmt.Errorf("a reader returned %d for a buffer of %d bytes", n, len(space))
 		}
-		c.mu.Lock()
-		err = c.commit(n)
-		c.unlockAfterWrite(int64(n))
-		if err != nil && n > 0 {
-			return total, c.opError("write", err)
+		if n > 0 {
+			written, err := c.writeDraft(&draft, space[:n])
+			if total += written; err != nil {
+				return total, c.opError("write", err)
+			}
 		}
-		if total += int64(n); readErr == io.EOF { //nolint:errorlint // as in io.Copy, a wrapped EOF is a failure
+		if readErr == io.EOF { //nolint:errorlint // as in io.Copy, a wrapped EOF is a failure
 			return total, nil
 		} else if readErr != nil {
 			return total, readErr
 		}
 	}
+}
+
+// writeDraft writes the filled part of a draft, without a copy where it can.
+func (c *Conn) writeDraft(draft *buffer.Draft, filled []byte) (int64, error) {
+	c.writing.Lock()
+	defer c.writing.Unlock()
+	c.mu.Lock()
+	defer c.unlockAfterWrite(int64(len(filled)))
+	for c.interruption(&c.writer) == nil && c.engine.QueueFull() {
+		c.awaitRoom()
+	}
+	if c.interruption(&c.writer) == nil && c.engine.Adopt(draft, len(filled)) {
+		return int64(len(filled)), nil
+	}
+	return c.write([][]byte{filled})
 }
 
 func (c *Conn) writeJoined(bufs [][]byte) (int64, error) {
@@ -202,8 +219,8 @@ func (c *Conn) WriteMessage(p []byte, opt MessageOptions) error {
 	}
 }
 
-// Flush waits until the peer has acknowledged everything written. That means
-// that it holds the bytes, not that its application has read them.
+// Flush waits until the peer has acknowledged all written before the call. That
+// means that it holds the bytes, not that its application has read them.
 func (c *Conn) Flush(ctx context.Context) error {
 	defer context.AfterFunc(ctx, func() {
 		c.mu.Lock()
@@ -212,11 +229,15 @@ func (c *Conn) Flush(ctx context.Context) error {
 	})()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for c.engine.Unacked() {
-		if err := ctx.Err(); err != nil {
+	c.flushers++
+	defer func() { c.flushers-- }()
+	for written := c.engine.Written(); ; c.flushed.Wait() {
+		done, err := c.engine.Delivered(written)
+		if !done && err == nil {
+			err = ctx.Err()
+		}
+		if done || err != nil {
 			return c.opError("flush", err)
 		}
-		c.flushed.Wait()
 	}
-	return c.opError("flush", c.engine.DeliveryErr())
 }

@@ -1,15 +1,13 @@
 package xdpudt
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"maps"
 	"slices"
 	"sync"
 	"time"
-
-	"github.com/xdpudt/xdpudt/internal/engine"
 )
 
 // closing holds the process's connections from Close until they end.
@@ -18,9 +16,27 @@ var closing = closingSet{conns: map[*Conn]struct{}{}}
 type closingSet struct {
 	mu    sync.Mutex
 	conns map[*Conn]struct{}
-	// Of the closed connections that lost data since the last Drain, the first and the count.
-	failure  error
-	failures int
+	lost  losses // since the last Drain
+}
+
+// losses sums up the connections that failed to deliver, in one line.
+type losses struct {
+	first error
+	count int
+}
+
+func (l *losses) add(err error) {
+	if err != nil {
+		l.first = cmp.Or(l.first, err)
+		l.count++
+	}
+}
+
+func (l losses) err() error {
+	if l.count > 1 {
+		return fmt.Errorf("%d connections lost data; the first: %w", l.count, l.first)
+	}
+	return l.first
 }
 
 func (s *closingSet) add(c *Conn) {
@@ -32,10 +48,8 @@ func (s *closingSet) add(c *Conn) {
 func (s *closingSet) remove(c *Conn, undelivered error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if _, closed := s.conns[c]; closed && undelivered != nil && !errors.Is(undelivered, engine.ErrAborted) {
-		if s.failures++; s.failure == nil {
-			s.failure = undelivered
-		}
+	if _, closed := s.conns[c]; closed {
+		s.lost.add(undelivered)
 	}
 	delete(s.conns, c)
 }
@@ -63,8 +77,9 @@ func (s *closingSet) awaitPort(port uint16, limit time.Duration) {
 
 // Drain waits until every connection of this process that has been closed has
 // finished delivering its data, or until ctx ends. Call it before exiting. It
-// reports the connections that, since the previous Drain, were closed and then
-// failed to deliver.
+// reports those that lost data since the previous Drain, unless they were given
+// to Shutdown or Abort. Up to 128 last bytes for a peer that had closed already,
+// such as a TLS alert, are not counted as lost.
 func Drain(ctx context.Context) error {
 	for conns := closing.snapshot(); len(conns) > 0; conns = closing.snapshot() {
 		for _, c := range conns {
@@ -77,10 +92,7 @@ func Drain(ctx context.Context) error {
 	}
 	closing.mu.Lock()
 	defer closing.mu.Unlock()
-	failure, failures := closing.failure, closing.failures
-	closing.failure, closing.failures = nil, 0
-	if failures > 1 {
-		return fmt.Errorf("%d closed connections lost data; the first: %w", failures, failure)
-	}
-	return failure
+	lost := closing.lost
+	closing.lost = losses{}
+	return lost.err()
 }

@@ -48,7 +48,8 @@ type Endpoint struct {
 
 	mu       sync.RWMutex
 	conns    map[wire.SocketID]*Conn
-	byPeer   map[peerKey]*Conn // those that answer a repeated handshake
+	byPeer   map[peerKey]*Conn  // those that answer a repeated handshake
+	failed   map[*Conn]struct{} // ended with data lost, and not closed yet
 	departed departed
 	dials    map[wire.SocketID]*dial
 	meetings map[netip.AddrPort]*dial // rendezvous, by peer
@@ -85,7 +86,7 @@ func open(ctx context.Context, addr string, given *Config) (*Endpoint, error) {
 	e := &Endpoint{
 		cfg: cfg, v6Only: cfg.Network == "udp6", holds: 1, released: make(chan struct{}),
 		sendBudget: buffer.NewBudget(cfg.MemoryBytes / 2), receiveBudget: buffer.NewBudget(cfg.MemoryBytes / 2),
-		conns: map[wire.SocketID]*Conn{}, byPeer: map[peerKey]*Conn{},
+		conns: map[wire.SocketID]*Conn{}, byPeer: map[peerKey]*Conn{}, failed: map[*Conn]struct{}{},
 		dials: map[wire.SocketID]*dial{}, meetings: map[netip.AddrPort]*dial{},
 	}
 	_, _ = rand.Read(e.gate.Secret[:]) // which never fails
@@ -186,7 +187,14 @@ func (e *Endpoint) takes(to netip.Addr) bool {
 func (e *Endpoint) Addr() net.Addr { return net.UDPAddrFromAddrPort(e.local) }
 
 // SetMaxRate changes Config.EndpointMaxRate.
-func (e *Endpoint) SetMaxRate(rate BitRate) { e.sharedCap.SetRate(mono.Now(), rate.bytesPerSecond()) }
+func (e *Endpoint) SetMaxRate(rate BitRate) {
+	e.sharedCap.SetRate(mono.Now(), rate.bytesPerSecond())
+	e.mu.RLock()
+	defer e.mu.RUnlock()
+	for _, c := range e.conns {
+		c.act(func(time.Duration) { c.engine.Rebook() })
+	}
+}
 
 // halt stops the listener and the dials, and returns the connections.
 func (e *Endpoint) halt(reason error) []*Conn {
@@ -195,6 +203,7 @@ func (e *Endpoint) halt(reason error) []*Conn {
 		e.err = reason
 	}
 	listener, dials, conns := e.listener, slices.Collect(maps.Values(e.dials)), slices.Collect(maps.Values(e.conns))
+	conns = slices.AppendSeq(conns, maps.Keys(e.failed))
 	e.mu.Unlock()
 	for _, d := range dials {
 		d.cancel(reason)
@@ -217,7 +226,7 @@ func (e *Endpoint) fail(err error) {
 // is lost; Shutdown delivers it first.
 func (e *Endpoint) Close() error {
 	for _, c := range e.halt(net.ErrClosed) {
-		_ = c.close(c.engine.Abort)
+		_ = c.close(c.engine.Abort, false)
 	}
 	e.disown()
 	<-e.released
@@ -225,18 +234,18 @@ func (e *Endpoint) Close() error {
 }
 
 // Shutdown closes the listener and every connection, waits until they have
-// delivered their data, and frees the port. It returns nil only if every byte
-// was acknowledged. When ctx ends it aborts what is left.
+// delivered their data, and frees the port. It reports lost data as Drain
+// does. When ctx ends it aborts what is left.
 func (e *Endpoint) Shutdown(ctx context.Context) error {
 	conns := e.halt(net.ErrClosed)
 	for _, c := range conns {
-		_ = c.Close()
+		_ = c.close(c.engine.Close, true)
 	}
-	var errs []error
+	var lost losses
 	for _, c := range conns {
-		errs = append(errs, c.Shutdown(ctx))
+		lost.add(c.shutdown(ctx, c.engine.LossErr))
 	}
-	return errors.Join(errors.Join(errs...), e.Close())
+	return errors.Join(lost.err(), e.Close())
 }
 
 // admit takes a hold for a new dial or connection, under e.mu.
@@ -246,6 +255,9 @@ func (e *Endpoint) admit() error {
 	}
 	if len(e.conns)+len(e.dials) >= e.cfg.MaxConns {
 		return fmt.Errorf("the endpoint has its limit of %d connections (close some, or raise Config.MaxConns)", e.cfg.MaxConns)
+	}
+	if n := len(e.dials) + 1; !e.sendBudget.Admits(n) || !e.receiveBudget.Admits(n) {
+		return errors.New("the endpoint has no memory for another connection, which takes 128 KiB (close some, or raise Config.MemoryBytes)")
 	}
 	e.holds++
 	return nil

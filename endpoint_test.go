@@ -299,3 +299,42 @@ func churn(ctx context.Context, a side, addr string, round int) error {
 	_ = c.Shutdown(ctx)
 	return nil
 }
+
+func TestEveryAdmittedConnectionHasMemory(t *testing.T) {
+	b := loopback()
+	b.cfg.MemoryBytes = 1 << 20
+	l := b.listen(t)
+	var accepted []*xdpudt.Conn
+	for range 8 {
+		c, s := loopback().dial(t, l)
+		must(c.Write([]byte{1}))(t)
+		check(t, c.Flush(within(t, patience))) // so each holds a page, unread
+		accepted = append(accepted, s)
+	}
+	_, err := loopback().tryDial(t, l.Addr().String())
+	wantErr(t, err, xdpudt.ErrRefused)
+	check(t, accepted[0].Abort())
+	c, s := loopback().dial(t, l)
+	transfer(t, c, s, 1<<20)
+}
+
+func TestAnEndpointThatDoesNotListenRefuses(t *testing.T) {
+	_, err := loopback().tryDial(t, loopback().open(t).Addr().String())
+	wantErr(t, err, syscall.ECONNREFUSED)
+}
+
+func TestLiftingTheEndpointCapFreesThoseWhoWait(t *testing.T) {
+	e, l := loopback().open(t), loopback().listen(t)
+	e.SetMaxRate(1000) // a packet every 12 s, so the last of these would wait for minutes
+	var conns []*xdpudt.Conn
+	for range 20 {
+		c := must(e.Dial(t.Context(), l.Addr().String()))(t)
+		must(c.Write(noise[:10_000]))(t)
+		conns = append(conns, c)
+	}
+	e.SetMaxRate(1e9)
+	ctx := within(t, patience)
+	for _, c := range conns {
+		check(t, c.Flush(ctx))
+	}
+}

@@ -15,7 +15,7 @@ import (
 var (
 	// ErrUnreachable means that a handshake got no answer in time.
 	ErrUnreachable = engine.ErrUnreachable
-	// ErrRefused means that the listener turned us away. It matches ECONNREFUSED.
+	// ErrRefused means that the peer turned us away. It matches ECONNREFUSED.
 	ErrRefused = engine.ErrRefused
 	// ErrPeerLost means silence for Config.PeerTimeout. It matches ETIMEDOUT.
 	ErrPeerLost = engine.ErrPeerLost

@@ -71,10 +71,13 @@ func TestPeersThatNeverReadStayUnderTheCap(t *testing.T) {
 		return must(e.Dial(t.Context(), l.Addr().String()))(t), must(l.AcceptConn(t.Context()))(t)
 	}
 	var hogs sync.WaitGroup
-	var unread []*xdpudt.Conn
+	var writers, unread []*xdpudt.Conn
 	for range 8 {
 		c, s := dial()
-		unread = append(unread, s)
+		writers, unread = append(writers, c), append(unread, s)
+	}
+	active, activePeer := dial()
+	for _, c := range writers {
 		check(t, c.SetWriteDeadline(time.Now().Add(500*time.Millisecond)))
 		hogs.Go(func() {
 			_, err := c.ReadFrom(source(1 << 40))
@@ -83,8 +86,7 @@ func TestPeersThatNeverReadStayUnderTheCap(t *testing.T) {
 		})
 	}
 	hogs.Wait()
-	c, s := dial()
-	transfer(t, c, s, 16<<20)
+	transfer(t, active, activePeer, 16<<20)
 	for _, st := range []xdpudt.EndpointStats{e.Stats(), l.Endpoint().Stats()} {
 		if st.MemoryBytes == 0 || st.MemoryBytes > limit {
 			t.Errorf("%d bytes held under a cap of %d", st.MemoryBytes, limit)

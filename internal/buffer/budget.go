@@ -16,12 +16,14 @@ const (
 	maxPageSlots = 64
 )
 
-// Budget bounds the memory of many buffers. A buffer may grow only while it
-// holds less than remains free, so greedy ones cannot shut out a newcomer.
-// It is safe for concurrent use. A nil Budget is unlimited.
+// Budget bounds the memory of many buffers. Each is promised one page, so it
+// can always make progress, and may grow only while it holds less than remains
+// free. It is safe for concurrent use. A nil Budget is unlimited.
 type Budget struct {
 	limitBytes int64
 	usedBytes  atomic.Int64
+	// takenBytes also counts the page promised to each empty buffer.
+	takenBytes atomic.Int64
 }
 
 // NewBudget returns a budget of so many bytes.
@@ -30,21 +32,15 @@ func NewBudget(limitBytes int64) *Budget { return &Budget{limitBytes: limitBytes
 // UsedBytes returns what the buffers hold now.
 func (b *Budget) UsedBytes() int64 { return b.usedBytes.Load() }
 
+// Admits reports whether n more buffers can be promised their page.
+func (b *Budget) Admits(n int) bool { return b.takenBytes.Load()+int64(n)*MaxPageBytes <= b.limitBytes }
+
 // ShareBytes returns the most that one buffer can ever hold.
 func (b *Budget) ShareBytes() int64 {
 	if b == nil {
 		return math.MaxInt64
 	}
 	return b.limitBytes / 2
-}
-
-// spare returns how many more pages a buffer that holds some may take.
-func (b *Budget) spare(usedBytes int64, heldPages int, pageBytes int64) int {
-	free := (b.limitBytes - usedBytes) / pageBytes
-	if heldPages == 0 && free == 1 {
-		return 1
-	}
-	return int(min(max(free-int64(heldPages), 0)/2, math.MaxInt32/maxPageSlots))
 }
 
 // page is pooled by the size of its data, a power of two.
@@ -66,61 +62,94 @@ type pages struct {
 	class  int // log2 of a page's allocation
 }
 
+const unlimitedPages = math.MaxInt32 / maxPageSlots
+
+// newPages takes the promised page from the budget, until abandon.
 func newPages(budget *Budget, payloadBytes int) pages {
 	slots := min(maxPageSlots, MaxPageBytes/payloadBytes)
-	return pages{budget: budget, slots: slots, class: bits.Len(uint(slots*payloadBytes - 1))}
+	p := pages{budget: budget, slots: slots, class: bits.Len(uint(slots*payloadBytes - 1))}
+	if budget != nil {
+		budget.takenBytes.Add(p.bytes(1))
+	}
+	return p
 }
 
+func (p *pages) bytes(pages int) int64 { return int64(pages) << p.class }
+
+// spare returns how many more pages the budget allows.
 func (p *pages) spare() int {
 	if p.budget == nil {
-		return math.MaxInt32 / maxPageSlots
+		return unlimitedPages
 	}
-	return p.budget.spare(p.budget.UsedBytes(), p.Len(), 1<<p.class)
+	return p.spareAt(p.budget.takenBytes.Load())
+}
+
+func (p *pages) spareAt(takenBytes int64) int {
+	free, taken := (p.budget.limitBytes-takenBytes)>>p.class, max(p.Len(), 1)
+	return int(min(max(free-int64(taken), 0)/2, unlimitedPages)) + taken - p.Len()
+}
+
+// charge books n more pages, or reports that the budget does not allow them all.
+func (p *pages) charge(n int) bool {
+	for b := p.budget; b != nil && n > 0; {
+		taken := b.takenBytes.Load()
+		if n > p.spareAt(taken) {
+			return false
+		}
+		if b.takenBytes.CompareAndSwap(taken, taken+p.bytes(p.Len()+n-max(p.Len(), 1))) {
+			b.usedBytes.Add(p.bytes(n))
+			break
+		}
+	}
+	return true
+}
+
+// refund gives back the first n pages' share of the budget, before they go.
+func (p *pages) refund(n int) {
+	if p.budget != nil && n > 0 {
+		p.budget.usedBytes.Add(-p.bytes(n))
+		p.budget.takenBytes.Add(-p.bytes(p.Len() - max(p.Len()-n, 1)))
+	}
+}
+
+func (p *pages) get() *page {
+	pg, ok := pools[p.class].Get().(*page)
+	if !ok {
+		pg = &page{data: make([]byte, 1<<p.class)}
+	}
+	pg.have, pg.claimed, pg.done = 0, 0, 0
+	return pg
 }
 
 // extend adds n pages, or none if the budget does not allow them all.
 func (p *pages) extend(n int) bool {
-	for b := p.budget; b != nil; {
-		used := b.UsedBytes()
-		if n > b.spare(used, p.Len(), 1<<p.class) {
-			return false
-		}
-		if b.usedBytes.CompareAndSwap(used, used+int64(n)<<p.class) {
-			break
-		}
+	if !p.charge(n) {
+		return false
 	}
 	for range n {
-		pg, ok := pools[p.class].Get().(*page)
-		if !ok {
-			pg = &page{data: make([]byte, 1<<p.class)}
-		}
-		pg.have, pg.claimed, pg.done = 0, 0, 0
-		p.Push(pg)
+		p.Push(p.get())
 	}
 	return true
 }
 
 // recycle returns the first n pages to the pool.
 func (p *pages) recycle(n int) {
+	p.refund(n)
 	for range n {
 		pools[p.class].Put(p.Pop())
 	}
-	p.refund(n)
 }
 
-// abandon gives up every page. If some are on loan they are left to the
-// garbage collector, since the borrower may still be copying.
+// abandon gives up every page and leaves the budget. If some are on loan they
+// go to the garbage collector, since the borrower may still be copying.
 func (p *pages) abandon(onLoan bool) {
 	if onLoan {
 		p.refund(p.Len())
 	} else {
 		p.recycle(p.Len())
 	}
-	p.Ring = Ring[*page]{}
-}
-
-func (p *pages) refund(n int) {
-	if p.budget != nil && n > 0 {
-		p.budget.usedBytes.Add(-int64(n) << p.class)
+	if p.budget != nil {
+		p.budget.takenBytes.Add(-p.bytes(1))
 	}
+	p.Ring, p.budget = Ring[*page]{}, nil
 }

@@ -10,7 +10,7 @@ func TestGreedyBuffersLeaveRoom(t *testing.T) {
 	const limit = 64 * MaxPageBytes
 	budget := NewBudget(limit)
 	var all []*Send
-	for range 6 {
+	for budget.Admits(1) {
 		s := NewSend(budget, 1456)
 		for space := s.Reserve(); space != nil; space = s.Reserve() {
 			s.Commit(len(space))
@@ -20,7 +20,7 @@ func TestGreedyBuffersLeaveRoom(t *testing.T) {
 		}
 		all = append(all, &s)
 	}
-	if used := budget.UsedBytes(); used > limit {
+	if used := budget.UsedBytes(); used > limit || len(all) < 6 {
 		t.Errorf("%d bytes used of %d", used, limit)
 	}
 	for _, s := range all {
@@ -28,6 +28,13 @@ func TestGreedyBuffersLeaveRoom(t *testing.T) {
 	}
 	if used := budget.UsedBytes(); used != 0 {
 		t.Errorf("%d bytes used by empty buffers", used)
+	}
+	for _, s := range all {
+		s.Abandon()
+		s.Abandon()
+	}
+	if !budget.Admits(64) || budget.Admits(65) {
+		t.Error("the promised pages were not given back exactly once")
 	}
 }
 

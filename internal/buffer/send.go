@@ -1,5 +1,7 @@
 package buffer
 
+import "math/bits"
+
 // Send holds written bytes until they are acknowledged. Bytes are addressed
 // by their offset in the stream.
 type Send struct {
@@ -41,6 +43,40 @@ func (s *Send) Reserve() []byte {
 func (s *Send) Commit(n int) {
 	s.end += uint64(n)
 	s.onLoan = false
+}
+
+// Draft is a page that its holder fills at leisure, outside any buffer or
+// budget. The zero Draft has no page yet.
+type Draft struct{ page *page }
+
+// Prepare returns the part of d to fill next. It is as long as the free space in
+// the buffer's last page, so that later drafts can be adopted without a copy.
+func (s *Send) Prepare(d *Draft) []byte {
+	if d.page == nil {
+		d.page = s.pages.get()
+	}
+	n := s.pageBytes - (s.end-s.base)%s.pageBytes
+	return d.page.data[:n:n]
+}
+
+// Adopt appends the first n bytes of d by taking its page. It reports false if
+// the buffer does not end with a full page, or the budget has no room.
+func (s *Send) Adopt(d *Draft, n int) bool {
+	if s.missingPages(1) == 0 || !s.pages.charge(1) {
+		return false
+	}
+	s.pages.Push(d.page)
+	s.end += uint64(n)
+	d.page = nil
+	return true
+}
+
+// Discard returns d's page to the pool.
+func (d *Draft) Discard() {
+	if d.page != nil {
+		pools[bits.Len(uint(len(d.page.data)-1))].Put(d.page)
+		d.page = nil
+	}
 }
 
 // Append copies in all of p, or nothing if the budget lacks the room.

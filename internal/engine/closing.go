@@ -26,6 +26,9 @@ const (
 const (
 	goodbyes    = 6
 	resetCopies = 3
+	// farewellBytes holds a TLS alert. The second of two TLS ends to close
+	// always sends one, to a peer that is no longer listening.
+	farewellBytes = 128
 )
 
 // closing ends the two streams and then the connection.
@@ -45,10 +48,9 @@ type closing struct {
 
 	peerFin bool
 	final   uint64 // where the peer's stream ends, if peerFin
-	// sendErr is why nothing more can be sent. undelivered is true if written
-	// bytes were given up then.
-	sendErr     error
-	undelivered bool
+	// sendErr is why nothing more can be sent, and lostBytes what was given up then.
+	sendErr   error
+	lostBytes uint64
 }
 
 // Done reports whether the connection has finished with the network. What it
@@ -60,10 +62,32 @@ func (c *Conn) Err() error { return c.closing.err }
 
 // DeliveryErr returns why some written bytes will never be acknowledged, or nil.
 func (c *Conn) DeliveryErr() error {
-	if c.closing.undelivered {
+	if c.closing.lostBytes > 0 {
 		return c.closing.sendErr
 	}
 	return nil
+}
+
+// LossErr is DeliveryErr, except for a farewell that the peer did not wait for.
+func (c *Conn) LossErr() error {
+	if c.closing.lostBytes <= farewellBytes && errors.Is(c.closing.sendErr, ErrPeerClosed) {
+		return nil
+	}
+	return c.DeliveryErr()
+}
+
+// TakeFarewell accepts one short write to a peer that has closed, as TCP would.
+// It counts as not delivered.
+func (c *Conn) TakeFarewell(bytes int) bool {
+	k := &c.closing
+	if bytes == 0 || bytes > farewellBytes || k.lostBytes > 0 || k.writeClosed || k.err != nil ||
+		!errors.Is(c.WriteErr(), ErrPeerClosed) || c.Unacked() {
+		return false
+	}
+	c.endSending(ErrPeerClosed)
+	c.sender.buf.Commit(bytes)
+	c.sender.offset, k.lostBytes = c.sender.buf.End(), uint64(bytes)
+	return true
 }
 
 // WriteErr returns why nothing more can be written, or nil.
@@ -150,8 +174,8 @@ func (c *Conn) endSending(err error) {
 		return
 	}
 	s := &c.sender
-	if c.closing.undelivered = c.Unacked(); c.closing.undelivered {
-		err = fmt.Errorf("%w; %d bytes were not acknowledged", err, s.buf.End()-s.offsetOf(s.acked))
+	if c.closing.lostBytes = s.buf.End() - s.offsetOf(s.acked); c.closing.lostBytes > 0 {
+		err = fmt.Errorf("%w; %d bytes were not acknowledged", err, c.closing.lostBytes)
 	}
 	c.closing.sendErr = err
 	s.buf.Abandon()
@@ -168,7 +192,7 @@ func (c *Conn) endSending(err error) {
 // checkFin announces the end of our stream once its last packet has left.
 func (c *Conn) checkFin(now time.Duration) {
 	k, s := &c.closing, &c.sender
-	if k.writeClosed && !k.finSent && c.session.Extended && s.unsentBytes() == 0 && !k.undelivered {
+	if k.writeClosed && !k.finSent && c.session.Extended && s.unsentBytes() == 0 && k.lostBytes == 0 {
 		k.finSent = true
 		if s.acked == s.next {
 			c.recovery.restart(now)

@@ -164,7 +164,7 @@ func (c *Conn) freshQuota(now time.Duration, n int) int {
 	}
 	n = min(n, s.capBurst, roomIn(c.control.decision.Unacked, s.packetsSince(s.acked)))
 	if !c.cfg.SharedCap.active() {
-		s.bookedBytes, s.bookedAt = 0, 0
+		c.Rebook()
 		return n
 	}
 	if s.bookedBytes <= 0 {

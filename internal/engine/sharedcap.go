@@ -23,11 +23,11 @@ type SharedCap struct {
 	bytesPerSecond float64
 }
 
-// SetRate sets the cap. Zero lifts it.
+// SetRate sets the cap. Zero lifts it. Each connection should then Rebook.
 func (s *SharedCap) SetRate(now time.Duration, bytesPerSecond float64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.pacer.Slack = sharedSlack
+	s.pacer = pacing.Pacer{Slack: sharedSlack}
 	s.pacer.SetRate(now, bytesPerSecond)
 	s.bytesPerSecond = bytesPerSecond
 	s.on.Store(bytesPerSecond > 0)
@@ -44,3 +44,6 @@ func (s *SharedCap) book(now time.Duration, wantBytes, payloadBytes int) (bytes 
 	s.pacer.Charge(from, bytes)
 	return bytes, from
 }
+
+// Rebook gives up the connection's turn at a shared cap whose rate has changed.
+func (c *Conn) Rebook() { c.sender.bookedBytes, c.sender.bookedAt = 0, 0 }

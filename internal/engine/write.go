@@ -54,8 +54,7 @@ func (c *Conn) Reserve() ([]byte, error) {
 	if err := c.WriteErr(); err != nil {
 		return nil, err
 	}
-	if c.writeRoom() <= 0 {
-		c.outbox.blocked = true
+	if c.QueueFull() {
 		return nil, nil
 	}
 	space := c.sender.buf.Reserve()
@@ -74,6 +73,37 @@ func (c *Conn) Commit(n int) error {
 		c.releaseAcked()
 	}
 	return err
+}
+
+// Prepare returns the part of a draft that a source should fill next.
+func (c *Conn) Prepare(d *buffer.Draft) []byte { return c.sender.buf.Prepare(d) }
+
+// Adopt queues the first n bytes of a draft without copying them. It reports
+// false if they have to be written in the usual way.
+func (c *Conn) Adopt(d *buffer.Draft, n int) bool {
+	return c.WriteErr() == nil && c.writeRoom() > 0 && n <= c.bufferRoom() && c.sender.buf.Adopt(d, n)
+}
+
+// QueueFull reports whether a writer has to wait for the sender.
+func (c *Conn) QueueFull() bool {
+	full := c.WriteErr() == nil && c.writeRoom() <= 0
+	c.outbox.blocked = c.outbox.blocked || full
+	return full
+}
+
+// Written returns the number of bytes written so far.
+func (c *Conn) Written() uint64 { return c.sender.buf.End() }
+
+// Delivered reports whether the first n bytes written are acknowledged. If
+// they never will be, it says why.
+func (c *Conn) Delivered(n uint64) (bool, error) {
+	if c.sender.offsetOf(c.sender.acked) < n {
+		return false, nil
+	}
+	if c.closing.lostBytes > 0 && c.Written()-c.closing.lostBytes < n {
+		return false, c.closing.sendErr
+	}
+	return true, nil
 }
 
 // Write queues as much of p as there is room for, which may be nothing.

@@ -61,6 +61,8 @@ type Loop struct {
 	taken   []*Task
 	traffic traffic
 	closing bool
+	// sleepUntil is when the next turn is due, or zero if the loop is not going to sleep.
+	sleepUntil time.Duration
 
 	inbox struct {
 		sync.Mutex
@@ -121,6 +123,7 @@ func (l *Loop) run() {
 		}
 		l.activate(ready)
 		now, wake := l.turn(len(ready) == 0)
+		l.sleepUntil = 0
 		sleep := wake > now && l.prepareSleep(now, wake)
 		l.mu.Unlock()
 

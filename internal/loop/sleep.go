@@ -22,6 +22,7 @@ func (l *Loop) prepareSleep(now, wake time.Duration) bool {
 	} else {
 		l.active = slices.DeleteFunc(l.active, l.watch)
 	}
+	l.sleepUntil = wake
 	l.poller.wakeBy(now, wake)
 	return true
 }

@@ -67,7 +67,8 @@ func (t *Task) Run() {
 	}
 	now := mono.Now()
 	l.runTask(now, t, 0)
-	if wake := min(l.flush(now), t.at); !l.options.Spin {
+	if wake := min(l.flush(now), t.at); wake < l.sleepUntil {
+		l.sleepUntil = wake
 		l.poller.wakeBy(now, wake)
 	}
 }

@@ -1,0 +1,123 @@
+package loop
+
+import (
+	"net/netip"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/xdpudt/xdpudt/internal/link"
+	"github.com/xdpudt/xdpudt/internal/link/udplink"
+	"github.com/xdpudt/xdpudt/internal/mono"
+)
+
+type deaf struct{}
+
+func (deaf) Handle(time.Duration, *Port, []link.Packet) {}
+func (deaf) LinkFailed(error)                           {}
+
+type turnFunc func(now time.Duration, p *Port) time.Duration
+
+func (f turnFunc) Turn(now time.Duration, p *Port, _ int) time.Duration { return f(now, p) }
+
+func newPort(t *testing.T) *Port {
+	t.Helper()
+	socket, err := udplink.Open(netip.MustParseAddrPort("127.0.0.1:0"), udplink.Options{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	var pool Pool
+	port, err := pool.Add(Options{}, socket, deaf{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() {
+		pool.Remove(port)
+		_ = socket.Close()
+	})
+	return port
+}
+
+func await[T any](t *testing.T, what string, c <-chan T) T {
+	t.Helper()
+	select {
+	case v := <-c:
+		return v
+	case <-time.After(30 * time.Second):
+		t.Fatalf("%s never happened", what)
+		panic("unreachable")
+	}
+}
+
+// A task that runs inline just as another's timer falls due must not move that timer.
+func TestRunLeavesOtherTimersAlone(t *testing.T) {
+	port := newPort(t)
+	var due atomic.Int64
+	fired := make(chan struct{}, 1)
+	var timed, inline Task
+	timed.Init(turnFunc(func(now time.Duration, _ *Port) time.Duration {
+		if at := time.Duration(due.Load()); now < at {
+			return at
+		}
+		fired <- struct{}{}
+		return never
+	}), port)
+	inline.Init(turnFunc(func(now time.Duration, _ *Port) time.Duration { return now + time.Hour }), port)
+	for range 50 {
+		at := mono.Now() + time.Millisecond
+		due.Store(int64(at))
+		timed.Wake()
+		time.Sleep(200 * time.Microsecond)
+		for mono.Now() < at {
+			inline.Run()
+		}
+		await(t, "the timer", fired)
+	}
+}
+
+func TestAWokenTaskGoesAheadOfBusyOnes(t *testing.T) {
+	port := newPort(t)
+	var turns atomic.Int64
+	var heartbeat Task
+	waited := make(chan int64, 1)
+	heartbeat.Init(turnFunc(func(time.Duration, *Port) time.Duration {
+		waited <- turns.Swap(1 << 40)
+		return never
+	}), port)
+	const busy, wakeAt = 1000, 5000
+	for range busy {
+		task := new(Task)
+		task.Init(turnFunc(func(now time.Duration, _ *Port) time.Duration {
+			if n := turns.Add(1); n == wakeAt {
+				heartbeat.Wake()
+			} else if n > 1<<40 {
+				return never
+			}
+			return now
+		}), port)
+		task.Wake()
+	}
+	if n := await(t, "the heartbeat", waited) - wakeAt; n > batchPackets {
+		t.Errorf("it waited for %d turns of %d busy tasks", n, busy)
+	}
+}
+
+func TestATaskMovesBetweenLoops(t *testing.T) {
+	ports := [...]*Port{newPort(t), newPort(t)}
+	seen := make(chan *Port, 1)
+	var task Task
+	task.Init(turnFunc(func(now time.Duration, p *Port) time.Duration {
+		select {
+		case seen <- p:
+		default:
+		}
+		return now + 100*time.Microsecond
+	}), ports[0])
+	for i := range 100 {
+		to := ports[(i+1)%2]
+		task.Move(to)
+		for await(t, "a turn", seen) != to {
+			continue
+		}
+	}
+}
