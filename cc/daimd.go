@@ -24,6 +24,9 @@ type DAIMD struct {
 	// holds above the capacity, where equation 8 is undefined. The default is
 	// UDT 4's, 0.01.
 	Floor float64
+	// Reports (key reports) is how many loss reports of one episode may cut the
+	// rate. The default is UDT 4's, 5. The paper's analysis assumes 1.
+	Reports int
 	// CapacityBitsPerSecond (key capacity) sets L by hand. The default is the
 	// receiver's estimate.
 	CapacityBitsPerSecond float64
@@ -38,6 +41,7 @@ func (s *DAIMD) params() []param {
 		number("cut", &s.Cut, 1.0/9, 0.001, 0.9),
 		number("lambda", &s.Lambda, 0.875, 0.001, 0.999),
 		number("floor", &s.Floor, 0.01, 1e-6, 100),
+		count("reports", &s.Reports, 5, 100),
 		bitRate("capacity", &s.CapacityBitsPerSecond),
 		bitRate("start", &s.StartBitsPerSecond),
 	}
@@ -86,7 +90,7 @@ func (c *daimd) Update(f *Feedback) Decision {
 		return c.decision()
 	case f.Lost > 0:
 		for _, loss := range f.Losses {
-			if c.episode.cuts(loss, f.Next) {
+			if c.episode.cuts(loss, f.Next, c.Reports) {
 				c.rate = max(c.rate*(1-c.Cut), minRate)
 			}
 		}
@@ -124,11 +128,8 @@ func (c *daimd) increase(f *Feedback) float64 {
 	return max(math.Pow(10, math.Ceil(math.Log10(spareBits))-c.Tau)*1500/size, c.Floor)
 }
 
-// episodeReports is how many loss reports of one episode may cut the rate.
-const episodeReports = 5
-
 // lossEpisode decides which loss reports cut the rate, as UDT 4 does. The first
-// report on packets sent since the last cut does. Of the next four, every nth
+// report on packets sent since the last cut does. Of the next few, every nth
 // does, with n drawn at random so that flows fall out of step.
 type lossEpisode struct {
 	random      rand.PCG
@@ -138,13 +139,13 @@ type lossEpisode struct {
 	every       int
 }
 
-func (e *lossEpisode) cuts(loss Loss, next uint64) bool {
+func (e *lossEpisode) cuts(loss Loss, next uint64, mostReports int) bool {
 	switch {
 	case loss.First >= e.end:
 		e.meanReports = math.Ceil(0.875*e.meanReports + 0.125*float64(e.reports))
 		e.every = 1 + int(e.random.Uint64()%uint64(max(e.meanReports, 1)))
 		e.reports = 1
-	case e.reports == episodeReports:
+	case e.reports == mostReports:
 		return false
 	default:
 		e.reports++

@@ -13,9 +13,11 @@ type MRAIMD struct {
 	// Acceleration (key accel) is a′, which a gains per round trip. The
 	// default is 0.5.
 	Acceleration float64
-	// MarkedAcceleration (key marked) is a′ for one round trip after a mark.
-	// The default is 0.005.
+	// MarkedAcceleration (key marked) is a′ after a mark. The default is 0.005.
 	MarkedAcceleration float64
+	// HoldRounds (key hold) is how many round trips without a mark bring a′
+	// back, which the paper leaves open. The default is 1.
+	HoldRounds int
 	// Cut (key cut) is b, the share that a loss takes from both a and the
 	// window. The default is 0.5.
 	Cut float64
@@ -30,6 +32,7 @@ func (s *MRAIMD) params() []param {
 		number("a", &s.Increase, 1, 0.0001, 10000),
 		number("accel", &s.Acceleration, 0.5, 1e-6, 1000),
 		number("marked", &s.MarkedAcceleration, 0.005, 1e-6, 1000),
+		count("hold", &s.HoldRounds, 1, 1000000),
 		number("cut", &s.Cut, 0.5, 0.001, 0.99),
 		number("timeout", &s.TimeoutIncrease, 0.5, 0.0001, 10000),
 		firstWindow(&s.FirstWindow),
@@ -46,9 +49,10 @@ func (s MRAIMD) Factory() (Factory, error) {
 
 type mraimd struct {
 	MRAIMD
-	window      tcpWindow
-	a           float64
-	markedUntil uint64 // the first packet sent after the latest mark
+	window   tcpWindow
+	a        float64
+	hold     int    // round trips left until a′ is back
+	roundEnd uint64 // the first packet sent after the current one began
 }
 
 func (*mraimd) Name() string { return "mraimd" }
@@ -62,7 +66,9 @@ func (c *mraimd) Update(f *Feedback) Decision {
 	w := &c.window
 	w.observe(f)
 	if f.Marked > 0 {
-		c.markedUntil = f.Next
+		c.hold, c.roundEnd = c.HoldRounds, f.Next
+	} else if c.hold > 0 && f.Reached > c.roundEnd {
+		c.hold, c.roundEnd = c.hold-1, f.Next
 	}
 	switch {
 	case f.Timeout:
@@ -72,15 +78,15 @@ func (c *mraimd) Update(f *Feedback) Decision {
 		c.a *= 1 - c.Cut
 		w.decrease(f, (1-c.Cut)*w.size)
 	case w.size < w.limit:
-		c.increase(f, w.advance(f))
+		c.increase(w.advance(f))
 	}
 	return w.decision(true)
 }
 
 // increase is equation 1, summed over the packets of a report.
-func (c *mraimd) increase(f *Feedback, rounds float64) {
+func (c *mraimd) increase(rounds float64) {
 	acceleration := c.Acceleration
-	if f.Marked > 0 || f.Reached <= c.markedUntil {
+	if c.hold > 0 {
 		acceleration = c.MarkedAcceleration
 	}
 	c.window.grow((c.a + acceleration*rounds/2) * rounds)

@@ -32,7 +32,7 @@ func settle(name string, params []param) error {
 }
 
 // bounded is a parameter from lo to hi, where lo is above zero.
-func bounded[T float64 | time.Duration](key, want string, field *T, def, lo, hi T, read func(string) (T, error)) param {
+func bounded[T int | float64 | time.Duration](key, want string, field *T, def, lo, hi T, read func(string) (T, error)) param {
 	valid := func() bool { return *field >= lo && *field <= hi }
 	return param{
 		key:  key,
@@ -55,6 +55,10 @@ func bounded[T float64 | time.Duration](key, want string, field *T, def, lo, hi 
 func number(key string, field *float64, def, lo, hi float64) param {
 	read := func(text string) (float64, error) { return strconv.ParseFloat(text, 64) }
 	return bounded(key, fmt.Sprintf("a number from %g to %g", lo, hi), field, def, lo, hi, read)
+}
+
+func count(key string, field *int, def, hi int) param {
+	return bounded(key, fmt.Sprintf("a whole number from 1 to %d", hi), field, def, 1, hi, strconv.Atoi)
 }
 
 func duration(key string, field *time.Duration, def, lo, hi time.Duration) param {

@@ -46,7 +46,7 @@ func watchEstimate(factory cc.Factory, s *chart.Series) cc.Factory {
 
 func aiadEstimate(r *Runner, report *Report) error {
 	duration := pick(r, 500*sec, 150*sec)
-	report.setup(aiadSetup+"One flow runs for %s. The third run is not in the paper: its reverse traffic has the same mean, "+
+	report.setup(aiadSetup+"One flow runs for %s. The bursty runs are not in the paper: their reverse traffic has the same mean, "+
 		"but comes in bursts of 10 ms at 20 Mbit/s.", timeName(duration))
 	series := []chart.Series{{Name: "φ (receiver)"}, {Name: "κ (ACKs)"}, {Name: "κ, bursty reverse traffic"}, {Name: "φ, bursty reverse traffic"}}
 	var scenarios []sim.Scenario
@@ -71,7 +71,7 @@ func aiadEstimate(r *Runner, report *Report) error {
 	)
 	report.plot("", chart.Chart{
 		Title: "AIAD's rate estimate at each loss", X: timeAxis, Y: chart.Axis{Label: "estimate (Mbit/s)", FromZero: true},
-		Series: append(series, chart.Level("capacity", aiadRate/sim.Mbps, 0, duration.Seconds())),
+		Series: append(series[:3], chart.Level("capacity", aiadRate/sim.Mbps, 0, duration.Seconds())),
 	})
 	return nil
 }
@@ -110,7 +110,7 @@ func aiadFairness(r *Runner, report *Report) error {
 	}
 	phi, kappa := c.Series[0].Y, c.Series[1].Y
 	for i, n := range counts {
-		report.check(atLeast(fmt.Sprintf("φ, %d flows: Jain", n), phi[i], "stays fair", 0.9).because(whyPhiUnfair))
+		report.check(atLeast(fmt.Sprintf("φ, %d flows: Jain", n), phi[i], "stays fair", 0.9))
 	}
 	if last := len(counts) - 1; !r.Quick {
 		report.check(atMost(fmt.Sprintf("%d flows: κ's Jain / φ's", counts[last]), kappa[last]/phi[last], "below 1", 0.95).because(whyKappaFair))

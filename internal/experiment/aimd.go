@@ -16,7 +16,7 @@ const (
 	redRTT   = 100 * ms
 	redBytes = 1250
 	redSlope = 0.0001
-	redSetup = "RED drops from an average of 200 packets on, with slope 0.0001 unless stated. Packets have 1250 bytes and RTTs are " +
+	redSetup = "RED drops from an average of 200 packets on, with slope Kp = 0.0001 unless stated. Packets have 1250 bytes and RTTs are " +
 		"100 ± 1 ms. The paper leaves open RED's averaging weight, here 0.002, and the buffer, here 2000 packets. "
 )
 
@@ -66,21 +66,21 @@ func aimdRED(r *Runner, report *Report) error {
 	var swings []float64
 	for i, v := range variants {
 		res := results[i]
-		s := meanWindow(fmt.Sprintf("%s, slope %s", aimdName(v.beta, 1), figure(v.slope)), res, res.Flows)
+		s := meanWindow(fmt.Sprintf("%s, Kp %s", aimdName(v.beta, 1), figure(v.slope)), res, res.Flows)
 		c.Series = append(c.Series, s)
 		steady := s.Y[len(s.Y)/2:]
 		swings = append(swings, slices.Max(steady)-slices.Min(steady))
 		report.check(
 			near(s.Name+": mean window", mean(steady), 100, 0.1),
-			near(s.Name+": % dropped", 100*res.Metrics(duration/2, duration).Loss(), 0.015, 0.5).because(whyREDLoss),
+			near(s.Name+": % dropped", 100*res.Metrics(duration/2, duration).Loss(), 0.015, 0.5),
 		)
 		if v.most > 0 {
 			report.check(
-				near(s.Name+": lowest", slices.Min(steady), v.least, 0.1).because(whyREDSwing),
-				near(s.Name+": highest", slices.Max(steady), v.most, 0.1).because(whyREDSwing),
+				near(s.Name+": lowest", slices.Min(steady), v.least, 0.1),
+				near(s.Name+": highest", slices.Max(steady), v.most, 0.1),
 			)
 		} else {
-			report.check(atMost(s.Name+": swing / TCP's", swings[i]/swings[0], "below 1", 1).because(whyREDSwing))
+			report.check(atMost(s.Name+": swing / TCP's", swings[i]/swings[0], "below 1", 1))
 		}
 	}
 	report.plot("", c)
@@ -112,7 +112,7 @@ func aimdShares(r *Runner, report *Report) error {
 			s.Y[k] /= tcp.Y[k]
 		}
 		c.Series = append(c.Series, s)
-		report.check(near(s.Name+": window / TCP's", mean(s.Y[len(s.Y)/2:]), v.weight, 0.2).because(whyShares))
+		report.check(near(s.Name+": window / TCP's", mean(s.Y[len(s.Y)/2:]), v.weight, 0.2))
 	}
 	report.plot("", c)
 	return nil

@@ -34,7 +34,7 @@ func daimdRamp(r *Runner, report *Report) error {
 		if k := slices.IndexFunc(s.Y, func(y float64) bool { return y >= 90 }); k >= 0 {
 			seconds = s.X[k]
 		}
-		report.check(near("seconds to 90% of "+s.Name, seconds, 7.5, 0.05).because(whyRamp))
+		report.check(near("seconds to 90% of "+s.Name, seconds, 7.5, 0.05))
 	}
 	c.Series = append(c.Series, chart.Level("90%", 90, 0, 10))
 	report.plot("", c)
@@ -65,9 +65,9 @@ func daimdStaggered(r *Runner, report *Report) error {
 	for i, p := range published {
 		m := results[0].Metrics(time.Duration(i)*stage, time.Duration(i+1)*stage)
 		n := min(i+1, 2*flows-1-i)
-		report.check(near(fmt.Sprintf("stage %d, %d flows: Mbit/s in all", i+1, n), m.Throughput/sim.Mbps, p.mbps, 0.1).because(whyStaggeredRate))
+		report.check(near(fmt.Sprintf("stage %d: Mbit/s in all", i+1), m.Throughput/sim.Mbps, p.mbps, 0.1).becauseIf(n > 1, whyStaggeredRate))
 		if n > 1 {
-			report.check(jainCheck(fmt.Sprintf("stage %d", i+1), m.Jain, p.jain).because(whyStaggeredJain))
+			report.check(jainCheck(fmt.Sprintf("stage %d", i+1), m.Jain, p.jain))
 		}
 	}
 	c := throughputChart("Four staggered DAIMD flows", results[0], names...)
@@ -126,10 +126,12 @@ func daimdDelay(r *Runner, report *Report) error {
 			res := results[k*len(rows)+i]
 			m, what := res.Metrics(10*ms, res.Duration), name+", "+c.Categories[i]
 			published, ours = append(published, row.mbps[k]), append(ours, m.Throughput/sim.Mbps)
+			tcp := specs[k] == reno
+			longTCP := tcp && row.rtt >= 100*ms
 			report.check(
-				near(what+": Mbit/s", ours[i], row.mbps[k], 0.1).because(whyDelayRate[k]),
-				between(what+": Jain", m.Jain, figure(row.jain[k]), row.jain[k]-0.02, min(row.jain[k]+0.1, 1)).because(whyDelayJain[k]),
-				atMost(what+": stability", m.Stability, figure(row.stability[k]), 2*row.stability[k]).because(whyDelayStability[k]),
+				near(what+": Mbit/s", ours[i], row.mbps[k], 0.1).becauseIf(longTCP, whyTCPLongPath),
+				between(what+": Jain", m.Jain, figure(row.jain[k]), row.jain[k]-0.02, min(row.jain[k]+0.1, 1)).becauseIf(longTCP, whyTCPLongPath),
+				atMost(what+": stability", m.Stability, figure(row.stability[k]), 2*row.stability[k]).becauseIf(tcp, whyTCPStability),
 			)
 		}
 		c.Series = append(c.Series, bars(name+", published", published), bars(name+", ours", ours))

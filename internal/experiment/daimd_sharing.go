@@ -15,7 +15,7 @@ import (
 
 func daimdNarrow(r *Runner, report *Report) error {
 	const shared, rtt = 200.0, 10 * ms
-	limits := pick(r, []float64{0.1, 1, 10, 20, 40, 60, 80, 100, 120, 140, 160, 180}, []float64{20, 160})
+	limits := pick(r, []float64{0.1, 1, 10, 20, 40, 60, 80, 100, 120, 140, 160, 180}, []float64{1, 10, 160})
 	duration := pick(r, 100*sec, 40*sec)
 	report.setup("Two flows share 200 Mbit/s for %s, and one goes on over a link of y Mbit/s. Its fair share is y or 100, whichever is less. "+
 		"The paper gives no RTT or queue: here they are 10 ms and one BDP, at least 100 packets.", timeName(duration))
@@ -35,7 +35,7 @@ func daimdNarrow(r *Runner, report *Report) error {
 		m := settled(results[i])
 		wide, narrow = append(wide, m.Flows[0].Throughput/sim.Mbps), append(narrow, m.Flows[1].Throughput/sim.Mbps)
 		fair = append(fair, min(y, shared/2))
-		report.check(atLeast(fmt.Sprintf("y = %g: %% of its fair share", y), 100*narrow[i]/fair[i], "≥ 90", 90).because(whyNarrow))
+		report.check(atLeast(fmt.Sprintf("y = %g: %% of its fair share", y), 100*narrow[i]/fair[i], "≥ 90", 90).becauseIf(y > 10, whyNarrow))
 	}
 	report.plot("", chart.Chart{
 		Title: "Two DAIMD flows on 200 Mbit/s", X: chart.Axis{Label: "y, the narrower path (Mbit/s)"}, Y: rateAxis,
@@ -64,11 +64,11 @@ func daimdRTTMix(r *Runner, report *Report) error {
 	m := settled(results[0])
 	report.check(
 		near("Mbit/s in all", m.Throughput/sim.Mbps, 98.89, 0.05),
-		jainCheck("five flows", m.Jain, 0.966).because(whyRTTMix),
+		jainCheck("five flows", m.Jain, 0.966),
 		atMost("stability", m.Stability, "0.19", 2*0.19),
 	)
 	for i, f := range m.Flows {
-		report.check(near("Mbit/s at "+names[i], f.Throughput/sim.Mbps, published[i], 0.25).because(whyRTTMix))
+		report.check(near("Mbit/s at "+names[i], f.Throughput/sim.Mbps, published[i], 0.25).becauseIf(rtts[i] == 100*ms, whyRTTMix))
 	}
 	report.plot("", throughputChart("Five DAIMD flows of different RTT", results[0], names...))
 	return nil
@@ -78,7 +78,7 @@ func daimdParkingLot(r *Runner, report *Report) error {
 	mbps := []float64{100, 60, 10, 100}
 	routes := [][]int{{0}, {0, 1}, {1}, {0, 1, 2}, {2, 3}, {3}}
 	report.setup("The paper's topology is in a figure that we lack, so this one is ours. Links A to D, in a row, carry 100, 60, 10 and " +
-		"100 Mbit/s, with an RTT of 10 ms each. Six flows run for 100 s and are compared with their max-min shares.")
+		"100 Mbit/s, with an RTT of 10 ms each. Six flows run for 100 s. Their max-min shares stand in for the published figures.")
 	s := sim.Scenario{Duration: 100 * sec, Interval: sec, Flows: group(len(routes), sim.Flow{Controller: controller("daimd")}, 0)}
 	for _, rate := range mbps {
 		link := bdpLink(rate*sim.Mbps, 10*ms)
@@ -98,7 +98,7 @@ func daimdParkingLot(r *Runner, report *Report) error {
 	var ours []float64
 	for i, f := range settled(results[0]).Flows {
 		ours = append(ours, f.Throughput/sim.Mbps)
-		report.check(near("Mbit/s over "+c.Categories[i], ours[i], fair[i], 0.2).because(whyParkingLot))
+		report.check(near("Mbit/s over "+c.Categories[i], ours[i], fair[i], 0.2).becauseIf(slices.Contains(routes[i], 2), whyParkingLot))
 	}
 	c.Series = []chart.Series{bars("max-min share", fair), bars("ours", ours)}
 	report.plot("", c)
@@ -158,7 +158,7 @@ func daimdTCP(r *Runner, report *Report) error {
 			ratio, what := m.Flows[0].Throughput/m.Flows[1].Throughput, fmt.Sprintf("DAIMD/TCP at %s, %s", s.Name, timeName(rtt))
 			s.X, s.Y = append(s.X, rtt.Seconds()*1000), append(s.Y, ratio)
 			if math.Pow(float64(rtt)/float64(cc.SYN), 2)*rate <= 1e8/6 {
-				report.check(atMost(what, ratio, "≤ 1", 1.1).because(whyUnfriendly))
+				report.check(atMost(what, ratio, "≤ 1", 1.1).becauseIf(rate == 10*sim.Mbps, whyUnfriendly))
 			} else if rate == sim.Gbps && rtt == 100*ms {
 				report.check(between(what, ratio, "about 5", 2.5, 10).because(whyFiveToOne))
 			}
@@ -206,7 +206,7 @@ func daimdMisjudged(r *Runner, report *Report) error {
 		ratio := m.Flows[0].Throughput / m.Flows[1].Throughput
 		ratio = max(ratio, 1/ratio)
 		ours.X, ours.Y, bounds.Y = append(ours.X, 1+e), append(ours.Y, ratio), append(bounds.Y, bound)
-		report.check(atMost(fmt.Sprintf("ε = %g: larger share / smaller", e), ratio, "≤ "+figure(bound), 1.15*bound).because(whyMisjudged))
+		report.check(atMost(fmt.Sprintf("ε = %g: larger share / smaller", e), ratio, "≤ "+figure(bound), 1.15*bound).becauseIf(math.Abs(e) > 0.5, whyMisjudged))
 	}
 	bounds.X = ours.X
 	report.plot("", chart.Chart{

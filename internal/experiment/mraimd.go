@@ -28,12 +28,15 @@ func mraimdScenario(duration time.Duration, link sim.Link, flows int, factory cc
 	return dumbbell(duration, link, group(flows, sim.Flow{Controller: factory, RTT: 2*link.Delay + ms, PacketBytes: mraimdBytes}, ms)...)
 }
 
+func mraimdLink(loss float64) sim.Link {
+	return sim.Link{BitsPerSecond: 48 * sim.Mbps, Delay: 40 * ms, Loss: loss}
+}
+
 // rivalry runs MR-AIMD and then TCP with each number of flows.
 func rivalry(duration time.Duration, loss float64, counts []int) (scenarios []sim.Scenario) {
 	for _, n := range counts {
 		for _, rival := range mraimdRivals {
-			link := sim.Link{BitsPerSecond: 48 * sim.Mbps, Delay: 40 * ms, Loss: loss}
-			scenarios = append(scenarios, mraimdScenario(duration, link, n, controller("%s", rival.spec)))
+			scenarios = append(scenarios, mraimdScenario(duration, mraimdLink(loss), n, controller("%s", rival.spec)))
 		}
 	}
 	return scenarios
@@ -79,16 +82,19 @@ func mraimdDoubling(r *Runner, report *Report) error {
 			trips = s.X[k]
 		}
 		c.Series = append(c.Series, s)
-		report.check(near(s.Name+": round trips to 40", trips, published, 0.2).because(whyDoubling))
+		report.check(near(s.Name+": round trips to 40", trips, published, 0.2).becauseIf(i == 0, whyDoubling))
 	}
 	report.plot("", c)
 	return nil
 }
 
 func mraimdCongested(r *Runner, report *Report) error {
+	const longHold = 20
 	counts, duration := pick(r, []int{10, 40, 70, 100}, []int{10, 100}), pick(r, 200*sec, 20*sec)
 	report.setup(mraimdSetup+"Each run lasts %s. The paper's result is a plot without figures.", timeName(duration))
-	results, err := r.Simulate(rivalry(duration, 0, counts)...)
+	scenarios := rivalry(duration, 0, counts)
+	held := mraimdScenario(duration, mraimdLink(0), counts[len(counts)-1], controller("mraimd:window=2,hold=%d", longHold))
+	results, err := r.Simulate(append(scenarios, held)...)
 	if err != nil {
 		return err
 	}
@@ -101,46 +107,52 @@ func mraimdCongested(r *Runner, report *Report) error {
 			s.X, s.Y = append(s.X, float64(n)), append(s.Y, 100*m.ResentShare())
 		}
 		what := fmt.Sprintf("%d flows, MR-AIMD / TCP: ", n)
-		report.check(near(what+"goodput", pair[0].Throughput/pair[1].Throughput, 1, 0.1).because(whyMRGoodput))
+		report.check(near(what+"goodput", pair[0].Throughput/pair[1].Throughput, 1, 0.1))
 		resent := float64(pair[0].Resent) / float64(pair[1].Resent)
 		switch n {
 		case 10:
-			report.check(atLeast(what+"packets resent", resent, "over 1", 1).because(whyMRResent))
+			report.check(atLeast(what+"packets resent", resent, "over 1", 1))
 		case 100:
 			report.check(atMost(what+"packets resent", resent, "below 1", 1).because(whyMRResent))
 		}
 	}
+	resent := float64(settled(results[len(scenarios)]).Resent) / float64(settled(results[len(scenarios)-1]).Resent)
+	report.check(atMost(fmt.Sprintf("the same with hold=%d", longHold), resent, "below 1", 1))
 	report.plot("", c)
 	return nil
 }
 
 func mraimdLossy(r *Runner, report *Report) error {
-	counts, duration := pick(r, []int{2, 5, 10, 20}, []int{2}), pick(r, 200*sec, 60*sec)
-	report.setup(mraimdSetup+"Each run lasts %s. The paper's \"0.3 PER\" may be 0.3%% or 30%%, so both are run. Its table 2, of two "+
+	const flows = 5
+	losses, duration := pick(r, []float64{0.003, 0.01, 0.03, 0.1, 0.2, 0.3}, []float64{0.003, 0.3}), pick(r, 200*sec, 60*sec)
+	report.setup(mraimdSetup+"Five flows run for %s. The paper's \"0.3 PER\" may be 0.3%% or 30%%, so both are run. Its table 2, of two "+
 		"TCP flows on 10 Mbit/s and 20 ms, is the only absolute figure to tell them apart by.", timeName(duration))
-	losses := []float64{0.003, 0.3}
 	var scenarios []sim.Scenario
 	for _, loss := range losses {
 		table2 := mraimdScenario(duration, sim.Link{BitsPerSecond: 10 * sim.Mbps, Delay: 20 * ms, Loss: loss}, 2, controller(reno))
-		scenarios = append(append(scenarios, table2), rivalry(duration, loss, counts)...)
+		scenarios = append(append(scenarios, rivalry(duration, loss, []int{flows})...), table2)
 	}
 	results, err := r.Simulate(scenarios...)
 	if err != nil {
 		return err
 	}
-	c := chart.Chart{Title: "MR-AIMD's gain under random loss", X: chart.Axis{Label: "flows"}, Y: chart.Axis{Label: "goodput over TCP's (%)", FromZero: true}}
+	s := curve("ours", nil, nil)
 	for k, loss := range losses {
-		table2, runs := results[k*(1+2*len(counts))], results[k*(1+2*len(counts))+1:]
-		s := curve(figure(100*loss)+"% loss", nil, nil)
-		for i, n := range counts {
-			s.X, s.Y = append(s.X, float64(n)), append(s.Y, 100*(settled(runs[2*i]).Throughput/settled(runs[2*i+1]).Throughput-1))
+		gain := 100 * (settled(results[3*k]).Throughput/settled(results[3*k+1]).Throughput - 1)
+		s.X, s.Y = append(s.X, 100*loss), append(s.Y, gain)
+		what := figure(100*loss) + "% loss: "
+		gainCheck := between(what+"gain over TCP in %", gain, "up to 30", 15, 45)
+		tableCheck := between(what+"table 2, kB/s", settled(results[3*k+2]).Throughput/8000, "63.1", 63.1/2, 63.1*2)
+		switch loss {
+		case 0.003:
+			report.check(gainCheck.becauseIf(gain > 0, whyMRGainLow), tableCheck.because(whyTable2))
+		case 0.3:
+			report.check(gainCheck.because(whyMRGainHigh), tableCheck)
 		}
-		c.Series = append(c.Series, s)
-		report.check(
-			between(s.Name+": best gain in %", slices.Max(s.Y), "up to 30", 15, 45).because(whyMRGain[k]),
-			between(s.Name+": table 2, kB/s", settled(table2).Throughput/8000, "63.1", 63.1/2, 63.1*2).because(whyTable2[k]),
-		)
 	}
-	report.plot("", c)
+	report.plot("", chart.Chart{
+		Title: "MR-AIMD's gain under random loss", Series: []chart.Series{s, chart.Level("published", 30, 0.3, 30)},
+		X: chart.Axis{Label: "loss (%)", Log: true}, Y: chart.Axis{Label: "goodput over TCP's (%)", FromZero: true},
+	})
 	return nil
 }

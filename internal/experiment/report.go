@@ -65,6 +65,14 @@ func (c Check) because(reason string) Check {
 	return c
 }
 
+// becauseIf gives the reason only to the cases that it covers.
+func (c Check) becauseIf(covered bool, reason string) Check {
+	if !covered {
+		return c
+	}
+	return c.because(reason)
+}
+
 // near expects published, give or take a share of it.
 func near(what string, measured, published, share float64) Check {
 	return between(what, measured, figure(published), published*(1-share), published*(1+share))
