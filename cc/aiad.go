@@ -46,7 +46,8 @@ type aiad struct {
 	precise     bool
 	propagation time.Duration // d, the least round trip seen
 	lastReport  time.Duration
-	packets     float64 // delivered, and not yet part of a sample
+	reportGap   time.Duration // smoothed
+	packets     float64       // delivered, and not yet part of a sample
 	rate        lowPass
 }
 
@@ -72,15 +73,26 @@ func (c *aiad) Update(f *Feedback) Decision {
 	} else {
 		w.grow(c.Increase * w.advance(f))
 	}
-	return w.decision(false)
+	return c.decision(f)
 }
 
-// delay is how long a packet counts against the window on an empty path.
-func (c *aiad) delay() time.Duration {
-	if c.precise {
-		return c.propagation
+// EstimatedRate returns r in packets per second, for the simulator to plot.
+func (c *aiad) EstimatedRate() float64 { return c.rate.value }
+
+// delay is how long a packet counts against the window on an empty path. The
+// paper's receiver answers at once. Ours holds a packet for up to the time
+// between reports, and without that each loss would cut the rate.
+func (c *aiad) delay() time.Duration { return c.propagation + c.reportGap }
+
+// decision paces a window over the same longer loop, so that a loss brings the
+// rate to r and the allowance for reports never stands in a queue.
+func (c *aiad) decision(f *Feedback) Decision {
+	w := &c.window
+	d := w.decision(false)
+	if w.size >= w.threshold && f.RTT > 0 {
+		d.Rate = w.size / (f.RTT + c.reportGap).Seconds()
 	}
-	return c.propagation + SYN
+	return d
 }
 
 func (c *aiad) estimate(f *Feedback) {
@@ -102,6 +114,7 @@ func (c *aiad) estimate(f *Feedback) {
 		smoothing = max(2*f.RTT, SYN)
 	}
 	c.rate.add(sample, over, smoothing)
+	c.reportGap += (min(f.Now-c.lastReport, 2*SYN) - c.reportGap) / 8
 	c.packets, c.lastReport = 0, f.Now
 }
 

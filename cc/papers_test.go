@@ -146,7 +146,7 @@ func TestAIADFallsToRateTimesDelay(t *testing.T) {
 			d.update(5*time.Millisecond, Feedback{Acks: 1, Delivered: 10, DeliveredOver: SYN})
 		}
 		d.update(SYN, Feedback{Lost: 1, MinRTT: time.Second})
-		near(t, spec, d.Window, rate*gigabitPath.RTT.Seconds(), 1e-6)
+		near(t, spec, d.Window, rate*(gigabitPath.RTT.Seconds()+0.005), 1e-6)
 	}
 }
 

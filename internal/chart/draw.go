@@ -17,6 +17,8 @@ const (
 	margin    = vg.Length(8)
 	rowHeight = vg.Length(15)
 	keyWidth  = vg.Length(18)
+	// fallbackFontWidth leaves room for a viewer that has only DejaVu Sans.
+	fallbackFontWidth = 1.15
 )
 
 var (
@@ -138,7 +140,7 @@ func drawLegend(canvas *draw.Canvas, legend []legendEntry) {
 	style := textStyle(10, color.Black)
 	x := canvas.Max.X
 	for _, e := range legend {
-		wide := keyWidth + 4 + style.Width(e.name)
+		wide := keyWidth + 4 + fallbackFontWidth*style.Width(e.name)
 		if x+wide > canvas.Max.X {
 			x = canvas.Min.X
 			canvas.Max.Y -= rowHeight

@@ -31,15 +31,13 @@ func aiadScenario(duration time.Duration, flows int, factory cc.Factory) sim.Sce
 	return s
 }
 
-// watchEstimate records r, in Mbit/s, from each window r × d that a loss sets.
+// watchEstimate records r, in Mbit/s, at each loss.
 func watchEstimate(factory cc.Factory, s *chart.Series) cc.Factory {
-	var window float64
 	return sim.Wrap(factory, func(c cc.Controller, f *cc.Feedback) cc.Decision {
 		d := c.Update(f)
-		if f.Lost > 0 && d.Window != window && !f.Timeout {
-			s.X, s.Y = append(s.X, f.Now.Seconds()), append(s.Y, d.Window/aiadRTT.Seconds()*8*aiadBytes/sim.Mbps)
+		if aiad, ok := c.(interface{ EstimatedRate() float64 }); ok && f.Lost > 0 {
+			s.X, s.Y = append(s.X, f.Now.Seconds()), append(s.Y, aiad.EstimatedRate()*8*aiadBytes/sim.Mbps)
 		}
-		window = d.Window
 		return d
 	})
 }
@@ -63,7 +61,7 @@ func aiadEstimate(r *Runner, report *Report) error {
 	}
 	peak := func(i int) float64 { return slices.Max(append([]float64{0}, series[i].Y...)) * sim.Mbps / aiadRate }
 	report.check(
-		atMost("φ: highest estimate / capacity", peak(0), "≤ 1", 1.02),
+		between("φ: highest estimate / capacity", peak(0), "≤ 1", 0.9, 1.02),
 		atLeast("φ: throughput / capacity", settled(results[0]).Throughput/aiadRate, "near 1", 0.9),
 		atLeast("κ: highest estimate / capacity", peak(1), "well over 1", 1.1).because(whyKappa),
 		atLeast("κ, bursty: highest estimate / capacity", peak(2), "well over 1", 1.1),

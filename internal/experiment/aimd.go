@@ -93,7 +93,7 @@ func aimdShares(r *Runner, report *Report) error {
 	for _, beta := range pick(r, friendlyBetas, nil) {
 		variants = append(variants, variant{beta, 1})
 	}
-	duration := pick(r, 100*sec, 30*sec)
+	duration := pick(r, 100*sec, 20*sec)
 	report.setup("100 TCP flows and 24 others share 110,000 packets/s for %s, and the figures are from the second half. "+redSetup+
 		"The weighted case tests equation 12, which the paper derives but does not simulate.", timeName(duration))
 	var scenarios []sim.Scenario

@@ -98,7 +98,7 @@ var delayRows = []delayRow{
 func daimdDelay(r *Runner, report *Report) error {
 	rows := pick(r, delayRows, delayRows[3:4])
 	names, specs := [2]string{"DAIMD", "TCP"}, [2]string{"daimd", reno}
-	brief, long := pick(r, 50*sec, 15*sec), 100*sec
+	const brief, long = 50 * sec, 100 * sec
 	report.setup("Ten flows share 1 Gbit/s and a 2000-packet queue for %s, or %s from 100 ms up. The figures cover the whole run. "+
 		"The stability index is from samples a second apart.", timeName(brief), timeName(long))
 	var scenarios []sim.Scenario

@@ -255,3 +255,14 @@ func BenchmarkRun(b *testing.B) {
 		})
 	}
 }
+
+// If AIAD's d leaves out the wait for a report, each loss ratchets the rate
+// down, and it settles at half of this link.
+func TestAIADRidesOutRandomLoss(t *testing.T) {
+	m := run(t, Scenario{
+		Duration: 40 * time.Second,
+		Links:    []Link{{BitsPerSecond: 100 * Mbps, QueuePackets: 166, Loss: 0.001}},
+		Flows:    []Flow{{RTT: 20 * ms, Controller: controller(t, "aiad")}},
+	}).Metrics(10*time.Second, time.Hour)
+	near(t, "throughput", m.Throughput, 100*Mbps, 0.25)
+}
