@@ -89,7 +89,9 @@ func (h *host) Send(head, body []byte) bool {
 		h.refused = true
 		return false
 	} else {
-		*p = packet{pathBytes: uint16(h.flow.PacketBytes), ect: h.conn.ECN()}
+		// A short packet stands for one that is short by the same share.
+		pathBytes := engine.MSSOverhead + (h.flow.PacketBytes-engine.MSSOverhead)*len(body)/payloadBytes
+		*p = packet{pathBytes: uint16(pathBytes), inlineBytes: uint8(len(head) + len(body)), ect: h.conn.ECN()}
 		copy(p.inline[copy(p.inline[:], head):], body)
 	}
 	h.sent = true

@@ -8,7 +8,7 @@ import (
 )
 
 const (
-	// payloadBytes is what a data packet really carries.
+	// payloadBytes is what a full data packet really carries.
 	payloadBytes = 16
 	// headerBytes are IPv4's and UDP's.
 	headerBytes = 28
@@ -19,10 +19,11 @@ type packet struct {
 	at time.Duration // when it reaches the end of the line that it is on
 	// A data packet's datagram is inline. A control packet's is in a slot of
 	// the spill, numbered from 1. Cross traffic has neither.
-	inline    [wire.HeaderBytes + payloadBytes]byte
-	slot      int32
-	pathBytes uint16
-	ect, ce   bool
+	inline      [wire.HeaderBytes + payloadBytes]byte
+	slot        int32
+	pathBytes   uint16
+	inlineBytes uint8
+	ect, ce     bool
 }
 
 // spill holds the datagrams of control packets.
@@ -44,7 +45,7 @@ func (s *spill) put(head, body []byte) int32 {
 
 func (s *spill) datagram(p *packet) []byte {
 	if p.slot == 0 {
-		return p.inline[:]
+		return p.inline[:p.inlineBytes]
 	}
 	return s.slots[p.slot-1]
 }
