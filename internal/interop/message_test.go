@@ -53,6 +53,7 @@ func readSeries(t *testing.T, conn *xdpudt.Conn, longest int) (hashes []uint64) 
 }
 
 func TestMessagesInOrder(t *testing.T) {
+	t.Parallel()
 	peer := libudt.Options{Seed: 6, Messages: 100, MessageBytes: 6000, InOrder: true}
 	eachMeeting(t, peer, allRoles, func(t *testing.T, m meeting) {
 		if arrived := m.exchange(t, testenv.Pair(t, lab.Options{})); len(arrived) != peer.Messages || !slices.IsSorted(arrived) {
@@ -62,6 +63,7 @@ func TestMessagesInOrder(t *testing.T) {
 }
 
 func TestMessagesWithLoss(t *testing.T) {
+	t.Parallel()
 	lossyPath := lab.WireConfig{RTT: 20 * time.Millisecond, Loss: 0.05, ReverseLoss: 0.05, Seed: 1}
 	for name, inOrder := range map[string]bool{"ordered": true, "unordered": false} {
 		t.Run(name, func(t *testing.T) {
@@ -76,9 +78,11 @@ func TestMessagesWithLoss(t *testing.T) {
 	}
 }
 
-// The path drops every long message, so those expire and the rest arrive. All
-// fit in libudt's first flight: it loses count if it drops the last one it sent.
+// The path drops every long message, so those expire and the rest arrive. libudt
+// loses count if it drops the last message it sent, so all fit in its first
+// flight, and the RTT lets that leave before the first NAK slows it down.
 func TestMessagesExpire(t *testing.T) {
+	t.Parallel()
 	const longestToPass, headers = 800, 44
 	peer := libudt.Options{Seed: 8, Messages: 12, MessageBytes: 1400, InOrder: true, TTL: 2 * time.Second}
 	var want []int
@@ -91,7 +95,7 @@ func TestMessagesExpire(t *testing.T) {
 		t.Fatal("the seed must give both long and short messages")
 	}
 	eachMeeting(t, peer, []libudt.Role{libudt.Listen}, func(t *testing.T, m meeting) {
-		l := testenv.Emulated(t, lab.WireConfig{BlackHoleAbove: longestToPass + headers})
+		l := testenv.Emulated(t, lab.WireConfig{RTT: 300 * time.Millisecond, BlackHoleAbove: longestToPass + headers})
 		if arrived := m.exchange(t, l); !slices.Equal(arrived, want) {
 			t.Errorf("arrived: %v, want %v", arrived, want)
 		}

@@ -69,6 +69,7 @@ var (
 
 // Where libudt connects and receives, this is also the server writing first.
 func TestStream(t *testing.T) {
+	t.Parallel()
 	eachMeeting(t, libudt.Options{Seed: 1, Bytes: streamBytes}, allRoles, func(t *testing.T, m meeting) {
 		m.transfer(t, testenv.Pair(t, lab.Options{}), false)
 	})
@@ -76,6 +77,7 @@ func TestStream(t *testing.T) {
 
 // libudt's default MSS is too large for IPv6, so we have to talk it down.
 func TestStreamOverIPv6(t *testing.T) {
+	t.Parallel()
 	eachMeeting(t, libudt.Options{Seed: 2, Bytes: streamBytes}, clientAndListener, func(t *testing.T, m meeting) {
 		m.ipv6 = true
 		if s := m.transfer(t, testenv.Pair(t, lab.Options{}), false); s.PayloadBytes != 1500-40-8-16 {
@@ -86,12 +88,14 @@ func TestStreamOverIPv6(t *testing.T) {
 
 // libudt silently cuts short any packet above its MSS. Its Windows samples use this one.
 func TestStreamWithSmallMSS(t *testing.T) {
+	t.Parallel()
 	eachMeeting(t, libudt.Options{Seed: 3, Bytes: streamBytes / 8, MSS: 1052}, clientAndListener, func(t *testing.T, m meeting) {
 		m.transfer(t, testenv.Pair(t, lab.Options{}), false)
 	})
 }
 
 func TestStreamWithLoss(t *testing.T) {
+	t.Parallel()
 	eachMeeting(t, libudt.Options{Seed: 4, Bytes: streamBytes}, clientAndListener, func(t *testing.T, m meeting) {
 		l := testenv.Routed(t, lab.Options{})
 		lose(t, l, 0.03)
@@ -102,6 +106,7 @@ func TestStreamWithLoss(t *testing.T) {
 }
 
 func TestStreamOnABadPath(t *testing.T) {
+	t.Parallel()
 	eachMeeting(t, libudt.Options{Seed: 5, Bytes: streamBytes / 2}, []libudt.Role{libudt.Listen}, func(t *testing.T, m meeting) {
 		l := testenv.Emulated(t, lab.WireConfig{BitsPerSecond: 50e6, RTT: 10 * time.Millisecond, Loss: 0.02, ReverseLoss: 0.02, Reorder: 0.02})
 		m.transfer(t, l, true)

@@ -18,7 +18,7 @@ import (
 
 const patience = 20 * time.Second
 
-func must(t *testing.T, err error) {
+func must(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
@@ -26,7 +26,7 @@ func must(t *testing.T, err error) {
 }
 
 // udpPair returns a socket in from that is connected to one at addr in to.
-func udpPair(t *testing.T, from, to *lab.Host, addr netip.Addr) (tx, rx *net.UDPConn) {
+func udpPair(t testing.TB, from, to *lab.Host, addr netip.Addr) (tx, rx *net.UDPConn) {
 	t.Helper()
 	rx = testenv.In(t, to, func() (*net.UDPConn, error) {
 		return net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(addr, 0)))
