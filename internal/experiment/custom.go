@@ -9,6 +9,7 @@ import (
 
 	"github.com/xdpudt/xdpudt/cc"
 	"github.com/xdpudt/xdpudt/internal/chart"
+	"github.com/xdpudt/xdpudt/internal/engine"
 	"github.com/xdpudt/xdpudt/internal/sim"
 )
 
@@ -53,6 +54,8 @@ func (c Custom) Experiment() (Experiment, error) {
 		return Experiment{}, fmt.Errorf("there must be 1 to %d flows", sim.MaxFlows)
 	case c.Flows < max(len(c.Controllers), len(c.RTTs)):
 		return Experiment{}, errors.New("there are more controllers or RTTs than flows: add flows, or leave their number out")
+	case c.Flow.PacketBytes < engine.MinMSS || c.Flow.PacketBytes > engine.MaxMSS:
+		return Experiment{}, fmt.Errorf("packets must have %d to %d bytes", engine.MinMSS, engine.MaxMSS)
 	case c.Hops < 1 || c.Hops > maxHops:
 		return Experiment{}, fmt.Errorf("there must be 1 to %d hops", maxHops)
 	case len(c.RTTs) == 0 || slices.Min(c.RTTs) < us:
@@ -78,7 +81,7 @@ func (c Custom) scenario() (sim.Scenario, error) {
 	s := sim.Scenario{Duration: c.Duration, Interval: c.Interval}
 	c.Link.QueueBytes = c.Queue.bytes(c.Link.BitsPerSecond, slices.Max(c.RTTs), c.Flow.PacketBytes)
 	if c.RED || c.ECN {
-		c.Link.RED = usualRED(float64(c.Link.QueueBytes/max(c.Flow.PacketBytes, 1)), c.ECN)
+		c.Link.RED = usualRED(float64(c.Link.QueueBytes/c.Flow.PacketBytes), c.ECN)
 	}
 	addLink := func(l sim.Link, crossBitsPerSecond float64) int {
 		if cross := c.Cross; crossBitsPerSecond > 0 {

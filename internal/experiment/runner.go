@@ -20,8 +20,16 @@ type Options struct {
 	Progress func(done, total int)
 }
 
-// Runner spreads the simulations of all experiments over the cores.
+// Runner runs one experiment's simulations. Experiments get the cores in order,
+// so that the first reports come early.
 type Runner struct {
+	*pool
+	turn     <-chan struct{} // closed when the one before has started all it has
+	passTurn func()
+}
+
+// pool is what the experiments of a call share.
+type pool struct {
 	Options
 	ctx   context.Context
 	cores chan struct{}
@@ -33,15 +41,20 @@ type Runner struct {
 // Run runs experiments side by side and gives their reports to each, in order.
 func Run(ctx context.Context, experiments []Experiment, opt Options, each func(*Report) error) error {
 	ctx, fail := context.WithCancelCause(ctx)
-	r := &Runner{Options: opt, ctx: ctx, cores: make(chan struct{}, runtime.GOMAXPROCS(0))}
+	shared := &pool{Options: opt, ctx: ctx, cores: make(chan struct{}, runtime.GOMAXPROCS(0))}
 	var running sync.WaitGroup
 	defer running.Wait()
 	defer fail(nil)
 
 	reports := make([]chan *Report, len(experiments))
+	turn := make(chan struct{})
+	close(turn)
 	for i, e := range experiments {
-		reports[i] = make(chan *Report, 1)
+		next := make(chan struct{})
+		r := &Runner{pool: shared, turn: turn, passTurn: sync.OnceFunc(func() { close(next) })}
+		reports[i], turn = make(chan *Report, 1), next
 		running.Go(func() {
+			defer r.passTurn()
 			report := &Report{Name: e.Name, Title: e.Title}
 			if err := e.Run(r, report); err != nil {
 				fail(fmt.Errorf("%s: %w", e.Name, err))
@@ -55,9 +68,9 @@ func Run(ctx context.Context, experiments []Experiment, opt Options, each func(*
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		case report := <-ready:
-			r.mu.Lock()
+			shared.mu.Lock()
 			err := each(report)
-			r.mu.Unlock()
+			shared.mu.Unlock()
 			if err != nil {
 				return err
 			}
@@ -71,10 +84,11 @@ func (r *Runner) Simulate(scenarios ...sim.Scenario) ([]*sim.Result, error) {
 	r.count(0, len(scenarios))
 	results, errs := make([]*sim.Result, len(scenarios)), make([]error, len(scenarios))
 	var running sync.WaitGroup
+	<-r.turn
 	for i, s := range scenarios {
 		s.Seed += r.Seed
+		r.cores <- struct{}{}
 		running.Go(func() {
-			r.cores <- struct{}{}
 			defer func() { <-r.cores }()
 			if errs[i] = r.ctx.Err(); errs[i] == nil {
 				results[i], errs[i] = sim.Run(r.ctx, s)
@@ -84,6 +98,7 @@ func (r *Runner) Simulate(scenarios ...sim.Scenario) ([]*sim.Result, error) {
 			}
 		})
 	}
+	r.passTurn()
 	running.Wait()
 	return results, cmp.Or(errs...)
 }
