@@ -55,11 +55,6 @@ func (s DAIMD) Factory() (Factory, error) {
 	return func() Controller { return &daimd{DAIMD: s} }, nil
 }
 
-func newDAIMD() Controller {
-	factory, _ := DAIMD{}.Factory() // the defaults are valid
-	return factory()
-}
-
 type daimd struct {
 	DAIMD
 	start    udtSlowStart

@@ -7,7 +7,7 @@ import (
 )
 
 // Default returns the controller of a connection that names none.
-func Default() Controller { return newDAIMD() }
+func Default() Controller { return new(hybrid) }
 
 // settings is the parameter struct of one algorithm.
 type settings interface {
@@ -19,6 +19,7 @@ var algorithms = []struct {
 	name  string
 	blank func() settings
 }{
+	{"hybrid", func() settings { return new(Hybrid) }},
 	{"daimd", func() settings { return new(DAIMD) }},
 	{"aiad", func() settings { return new(AIAD) }},
 	{"sabul", func() settings { return new(SABUL) }},

@@ -1,0 +1,145 @@
+package cc
+
+import (
+	"math"
+	"time"
+)
+
+const (
+	// siegeHalf, with two round trips, is longer than any hybrid flow takes to
+	// answer a queue, however far away it is.
+	siegeHalf = 750 * time.Millisecond
+	// truceTime is how long a competing flow keeps its packets out of the queue,
+	// so that others like it, on any terrestrial path, notice and do the same.
+	truceTime = 500 * time.Millisecond
+	// truceEvery bounds the time between truces, and the share they take.
+	truceEvery = 10 * truceTime
+
+	// CUBIC's constants, from RFC 9438.
+	cubicKeep  = 0.7
+	cubicScale = 0.4
+)
+
+// siege times a queue that our cuts do not empty. Either the path has become
+// longer, and the round trip's troughs are level, or another flow is filling the
+// queue, and they are not.
+type siege struct {
+	since   time.Duration    // when this half began
+	troughs [2]time.Duration // the least round trip of each half
+	half    uint8
+	cuts    uint8   // in this half
+	rate    float64 // before the first cut
+	held    bool    // a cut has failed to empty the queue
+}
+
+func (s *siege) noteCut(rate float64) {
+	s.held = s.rate > 0
+	if s.cuts = 1; s.rate == 0 {
+		s.rate = rate
+	}
+}
+
+// floor is the least round trip that cuts have reached, or zero.
+func (s *siege) floor() time.Duration {
+	if !s.held {
+		return 0
+	}
+	return leastRTT(s.troughs[0], s.troughs[1])
+}
+
+// watchSiege reports whether it ended a siege.
+func (c *hybrid) watchSiege(f *Feedback) bool {
+	s, q := &c.siege, &c.queue
+	if q.empty {
+		*s = siege{}
+		return false
+	}
+	if s.rate == 0 {
+		s.since = f.Now
+		return false
+	}
+	if c.tick.reachedBefore > c.cruise.settledAt {
+		s.troughs[s.half] = leastRTT(s.troughs[s.half], c.tick.minRTT)
+	}
+	if s.cuts == 0 || s.troughs[s.half] == 0 || f.Now-s.since < siegeHalf+2*q.rtt() {
+		return false
+	}
+	if s.half == 0 {
+		s.half, s.cuts, s.since = 1, 0, f.Now
+		return false
+	}
+	if (s.troughs[0] - s.troughs[1]).Abs() < c.queueLimit()/8 {
+		q.base = leastRTT(s.troughs[0], s.troughs[1])
+		q.forget()
+		c.beginCruise(f, s.rate)
+	} else {
+		c.beginContest(f, s.rate)
+	}
+	return true
+}
+
+// contest is a window that follows CUBIC, to get a fair share beside flows that
+// yield only to loss. When the queue falls, or after a loss, it calls a truce and
+// withdraws its own packets. If the queue then empties, the rivals have left or
+// were hybrid flows too.
+type contest struct {
+	window, reno, top float64
+	epoch             time.Duration // when the window was last cut
+	recoveryEnd       uint64
+	peak              time.Duration // the longest standing queue since the truce
+	truceAt           time.Duration // when the last one ended, or this one will
+	truceWindow       float64       // zero outside a truce
+}
+
+func (c *hybrid) beginContest(f *Feedback, rate float64) {
+	window := max(rate*c.queue.rtt().Seconds(), minWindow)
+	c.mode, c.rate, c.siege = competing, rate, siege{}
+	c.contest = contest{window: window, reno: window, top: window, epoch: f.Now, truceAt: f.Now, recoveryEnd: f.Next}
+	c.loss.ignoreBefore(f.Next)
+}
+
+func (c *hybrid) runContest(f *Feedback) {
+	s, t, q := &c.contest, &c.tick, &c.queue
+	if q.empty {
+		c.beginCruise(f, min(c.rate, c.meter.recent().rate()*2))
+		c.expectQueue()
+		return
+	}
+	lost := t.lost > 0 && (c.loss.share() < lossMargin/4 || c.loss.congested()) && t.reachedBefore > s.recoveryEnd
+	if lost {
+		s.top, s.epoch, s.recoveryEnd = s.window, f.Now, f.Next
+		s.window = max(cubicKeep*s.window, minWindow)
+		s.reno = s.window
+		c.loss.ignoreBefore(f.Next)
+	} else if !t.starved || t.blocked {
+		s.grow(f.Now, t.delivered)
+	}
+	if s.truceWindow > 0 {
+		if f.Now >= s.truceAt {
+			s.truceWindow, s.peak = 0, 0
+		}
+		return
+	}
+	c.rate = max(s.window/q.rtt().Seconds(), leastRate)
+	s.peak = max(s.peak, q.standing())
+	if since := f.Now - s.truceAt; since > truceEvery || since > truceTime && (lost || q.delay() < s.peak*3/4) {
+		s.truceWindow = max(c.rate*q.base.Seconds()*(1-sharedCut), minWindow)
+		s.truceAt = f.Now + max(truceTime, 3*q.rtt())
+	}
+}
+
+func (s *contest) grow(now time.Duration, delivered float64) {
+	s.reno += FriendlyAlpha(cubicKeep) * delivered / s.window
+	t := (now - s.epoch).Seconds() - math.Cbrt(s.top*(1-cubicKeep)/cubicScale)
+	s.window = min(max(s.window, s.reno, s.top+cubicScale*t*t*t), s.window+delivered/2)
+}
+
+func (c *hybrid) contestDecision() Decision {
+	window := c.contest.window
+	if c.contest.truceWindow > 0 {
+		window = min(window, c.contest.truceWindow)
+	}
+	// The pacer spends the window, since reports come too seldom to clock it.
+	rate := max(window/c.queue.rtt().Seconds(), leastRate)
+	return Decision{Rate: rate, Window: c.guard(rate) + window}
+}

@@ -1,0 +1,189 @@
+package cc
+
+import (
+	"math"
+	"time"
+)
+
+var (
+	// leastGrowth is the rate's growth per second at the link's capacity.
+	leastGrowth = 0.025
+	// sharing is the further growth per second for each factor e by which the
+	// rate is below the capacity. Flows even out with time constant 1/sharing.
+	sharing = 0.2
+	// sharedCut is what a cut takes beyond the fall to the delivered rate. It
+	// must outweigh a round trip's growth for the queue to empty.
+	sharedCut = 0.08
+	// loneCut takes its place for a flow that has the link to itself, and so
+	// grows by leastGrowth only.
+	loneCut = 0.015
+)
+
+const (
+	// A flow is alone from loneShare of the capacity, which allows for the
+	// estimate's error, and is surely not below sharedShare.
+	loneShare, sharedShare = 0.9, 0.7
+
+	// searchGrowth is how fast the growth itself rises, per second, once a queue
+	// is overdue: a doubled capacity is then filled in under a second.
+	searchGrowth = 2.0
+	// searchStep bounds that growth per round trip, and so the overshoot.
+	searchStep = 0.25
+	// drainPace is the least share of the rate that is sent while draining.
+	drainPace = 0.25
+)
+
+// cruise is the steady state: the rate grows until a queue stands or loss
+// exceeds the path's own, then falls to what was delivered. Every step is set
+// by the clock, not the round trip, so that near and far flows get equal shares.
+type cruise struct {
+	// quiet is for how long a queue has been overdue. It is negative until then.
+	quiet, undoQuiet time.Duration
+	backlog          float64 // our packets in the queue, still to be drained
+	settledAt        uint64  // the first packet to show the last cut's full effect
+	emptied          bool    // the queue has been empty since then
+	// use is the share of the rate that was used lately.
+	use float64
+}
+
+// noteUse averages over about eight ticks, which covers a cut's measurements.
+func (s *cruise) noteUse(t *tick, rate float64) {
+	use := 1.0
+	if t.starved && rate > 0 {
+		use = min(t.sent/(rate*t.length().Seconds()), 1)
+	}
+	s.use += (use - s.use) / 8
+}
+
+// underused means that the sender is too quiet to be the cause of a queue.
+func (s *cruise) underused() bool { return s.use < 0.25 }
+
+// beginCruise starts from a rate that may be well below the path's.
+func (c *hybrid) beginCruise(f *Feedback, rate float64) {
+	c.mode, c.rate = cruising, max(rate, leastRate)
+	c.cruise = cruise{settledAt: f.Next, use: 1}
+	c.cruise.backlog = max(f.InFlight-c.rate*c.queue.base.Seconds(), 0)
+	c.cruise.backlog = min(c.cruise.backlog, c.rate*c.queue.delay().Seconds())
+	if c.rate < loneShare*c.capacity || c.capacity == 0 {
+		c.cruise.quiet = time.Second / 2
+	} else {
+		c.expectQueue()
+	}
+	c.siege = siege{}
+	c.loss.ignoreBefore(f.Next)
+}
+
+// growth is the rate's relative increase per second. As in DAIMD it falls as
+// the rate nears the capacity. The logarithm keeps a wrong estimate harmless.
+func (c *hybrid) growth() float64 {
+	growth := leastGrowth + sharing*max(math.Log(loneShare*c.linkRate()/c.rate), 0)
+	return min(growth, sharedCut/c.lag().Seconds())
+}
+
+// lag is the time from sending too fast to knowing it.
+func (c *hybrid) lag() time.Duration { return c.queue.base + standingTicks*SYN/2 }
+
+func (c *hybrid) cutShare() float64 {
+	shared := (loneShare - c.rate/c.linkRate()) / (loneShare - sharedShare)
+	lone := loneCut + leastGrowth*c.lag().Seconds()
+	return lone + (sharedCut-lone)*min(max(shared, 0), 1)
+}
+
+// expectQueue allows the time to win back a cut, build a queue and hear of it.
+func (c *hybrid) expectQueue() {
+	growth := c.growth()
+	building := math.Sqrt(2 * c.queueLimit().Seconds() / growth)
+	c.cruise.quiet = -seconds(c.cutShare()/growth+building) - c.lag()
+}
+
+func (c *hybrid) runCruise(f *Feedback) {
+	s, t, q := &c.cruise, &c.tick, &c.queue
+	pace := c.cruisePace()
+	s.noteUse(t, pace)
+	if s.backlog > 0 {
+		s.backlog -= (c.trialRate() - pace) * t.length().Seconds()
+		if s.settledAt = f.Next; s.backlog < 0.5 {
+			s.backlog = 0
+		}
+	}
+	c.burst.relax(f.Now)
+	settled := s.backlog == 0 && t.reachedBefore > s.settledAt
+	if !settled || s.underused() {
+		q.forgetRise()
+	}
+	if c.watchSiege(f) {
+		return
+	}
+	switch {
+	case c.loss.congested() && !c.loss.inTrial:
+		if c.loss.undoRate == 0 && !q.full {
+			c.loss.undoRate, s.undoQuiet = c.rate, s.quiet
+		}
+		c.cut(f)
+	case settled && q.full && !s.underused():
+		c.loss.undoRate = 0
+		c.cut(f)
+	case q.raised && q.empty && s.emptied:
+		// Another flow saw the limit first and cut. All must, to stay equal.
+		c.cut(f)
+	default:
+		s.emptied = s.emptied || q.empty
+		c.grow()
+	}
+}
+
+func (c *hybrid) grow() {
+	s, t := &c.cruise, &c.tick
+	dt := t.length().Seconds()
+	if (t.starved || t.blocked) && t.sent < c.rate*dt/2 {
+		return // a rate that is not used is not tested
+	}
+	growth := c.growth()
+	if c.queue.empty {
+		s.quiet += t.length()
+	} else {
+		s.quiet = min(s.quiet, 0)
+	}
+	if s.quiet > 0 {
+		growth = max(growth, min(growth+searchGrowth*s.quiet.Seconds(), searchStep/c.lag().Seconds()))
+	}
+	c.rate *= 1 + growth*dt
+}
+
+// cut falls to the receiver's rate, and a little below.
+func (c *hybrid) cut(f *Feedback) {
+	s, before := &c.cruise, c.rate
+	if recent := c.meter.recent(); recent.rate() > 0 {
+		// The measurement is a round trip old. Near flows have kept their
+		// growth since, so far ones do too.
+		age := c.queue.base + recent.over/2
+		delivered := recent.rate() / (1 - c.loss.share()) * (1 + min(c.growth()*age.Seconds(), sharedCut))
+		// A sender that was held back delivered less than the path could.
+		c.rate = min(c.rate, max(delivered/max(s.use, 0.01), c.rate/4))
+	}
+	excess := before - c.rate
+	c.rate = max(c.rate*(1-c.cutShare()), min(c.rate, c.siege.rate/2), leastRate)
+
+	queued := c.rate*(c.queue.rtt()-max(c.queue.base, c.siege.floor())).Seconds() + excess*c.queue.base.Seconds()
+	s.backlog = max(min(queued, f.InFlight-c.rate*c.queue.base.Seconds()), 0)
+	if c.queue.empty {
+		s.backlog = 0 // the excess was dropped, or has drained
+	}
+	s.settledAt, s.emptied = f.Next, false
+	c.siege.noteCut(before)
+	c.loss.beginTrial(f)
+	c.expectQueue()
+}
+
+// trialRate leaves out, during a trial, the allowance for the path's own loss.
+func (c *hybrid) trialRate() float64 {
+	if c.loss.sendingTrial() {
+		return c.rate * (1 - c.loss.share())
+	}
+	return c.rate
+}
+
+func (c *hybrid) cruisePace() float64 {
+	rate := c.trialRate()
+	return max(rate-c.cruise.backlog/SYN.Seconds(), drainPace*rate)
+}

@@ -1,0 +1,161 @@
+package cc
+
+import (
+	"math"
+	"time"
+
+	"github.com/xdpudt/xdpudt/pacing"
+)
+
+const (
+	// lossMargin is the share of packets that may be lost, beyond the path's
+	// own loss and a quarter of that, without counting towards congestion.
+	lossMargin = 0.005
+	// mostRandomLoss bounds the loss that is put down to the path.
+	mostRandomLoss = 0.3
+	// A trial sends below the delivered rate for at least trialTime, and until
+	// trialPackets have left or trialMost has passed.
+	trialTime    = 4 * SYN
+	trialMost    = 25 * SYN
+	trialPackets = 128
+	// trialMemory is how many trials make up the estimate of the path's loss.
+	trialMemory = 8
+	// burstRetry is how long a shortened burst stays so.
+	burstRetry = 10 * time.Second
+)
+
+// lossCount is a number of packets, of which some were lost in so many runs.
+type lossCount struct{ packets, lost, runs float64 }
+
+func (n *lossCount) add(o lossCount, keep float64) {
+	*n = lossCount{keep*n.packets + o.packets, keep*n.lost + o.lost, keep*n.runs + o.runs}
+}
+
+func (n lossCount) share() float64 { return n.lost / max(n.packets, 1) }
+
+func (n lossCount) runLength() float64 { return max(n.lost/max(n.runs, 1), 1) }
+
+// lossJudge tells congestion from the path's own loss. Each cut starts a
+// trial, in which less is sent than was being delivered: what is lost even then
+// is the path's. A cumulative sum (Page's test) watches for more than that.
+type lossJudge struct {
+	random lossCount // pooled trials
+	excess float64   // the cumulative sum, in packets
+	from   uint64    // losses before this packet have been answered
+
+	trial    lossCount
+	trialEnd uint64 // the first packet after the trial; zero while it is being sent
+	trialAt  time.Duration
+	inTrial  bool
+	counting bool
+	// suspect is the loss of a trial that was far above the estimate. The cut
+	// may have been too small, so it takes a second trial to believe it.
+	suspect float64
+	// undoRate is the rate before the cuts that this loss caused, or zero.
+	undoRate float64
+}
+
+func (j *lossJudge) share() float64 { return min(j.random.share(), mostRandomLoss) }
+
+func (j *lossJudge) margin() float64 { return lossMargin + j.share()/4 }
+
+// congested reports whether the sum is beyond chance. Random loss lifts it to h
+// with a probability near exp(-2·h·margin/variance), here e^-12.
+func (j *lossJudge) congested() bool {
+	variance := j.share() * (2*j.random.runLength() - 1)
+	return j.excess > 2+6*variance/j.margin()
+}
+
+func (j *lossJudge) ignoreBefore(packet uint64) {
+	j.from, j.excess, j.counting, j.inTrial = packet, 0, false, false
+}
+
+func (j *lossJudge) beginTrial(f *Feedback) {
+	j.ignoreBefore(f.Next)
+	j.trial, j.trialEnd, j.trialAt, j.inTrial = lossCount{}, 0, f.Now, true
+}
+
+func (j *lossJudge) sendingTrial() bool { return j.inTrial && j.trialEnd == 0 }
+
+func (c *hybrid) judgeLoss(f *Feedback) {
+	j, t := &c.loss, &c.tick
+	if age := f.Now - j.trialAt; j.sendingTrial() && (age >= trialMost || age >= trialTime && f.Next-j.from >= trialPackets) {
+		j.trialEnd = f.Next
+	}
+	// A NAK trails the report that passes its gap, so one more tick is let by.
+	if !j.counting {
+		j.counting = t.reachedBefore >= j.from
+		return
+	}
+	seen := lossCount{t.delivered + t.lost, t.lost, t.lossRuns}
+	j.excess = max(j.excess+seen.lost-(j.share()+j.margin())*seen.packets, 0)
+	if !j.inTrial {
+		return
+	}
+	if !c.queue.full {
+		j.trial.add(seen, 1)
+	}
+	if j.trialEnd != 0 && f.Reached >= j.trialEnd {
+		c.endTrial()
+	}
+}
+
+func (c *hybrid) endTrial() {
+	j := &c.loss
+	j.inTrial = false
+	if j.trial.packets == 0 {
+		return
+	}
+	expected := j.random.share() * j.trial.packets
+	chance := 2 + 3*math.Sqrt(expected*(2*j.random.runLength()-1))
+	suspect, undoRate := j.suspect, j.undoRate
+	j.suspect, j.undoRate = 0, 0
+	switch {
+	case j.trial.lost < expected-chance:
+		j.random = j.trial
+	case j.trial.lost <= expected+chance:
+		j.random.add(j.trial, 1-1.0/trialMemory)
+	case c.burst.shorten(j.trial, c.rate, c.tick.now):
+		j.undoRate = undoRate
+	case suspect == 0 || j.trial.share() < suspect/2:
+		j.suspect, j.undoRate = j.trial.share(), undoRate
+	default:
+		j.random, j.excess = j.trial, 0
+		if undoRate > c.rate && j.trial.share() < mostRandomLoss {
+			c.rate, c.cruise.quiet = undoRate, c.cruise.undoQuiet
+		}
+	}
+}
+
+// burstLimit shortens the pacer's bursts for a queue that cannot hold one.
+type burstLimit struct {
+	most    int // zero for the pacer's own choice
+	retryAt time.Duration
+}
+
+func (b *burstLimit) packets(rate float64) int {
+	if b.most == 0 {
+		return 0
+	}
+	return min(b.most, pacing.Burst(rate))
+}
+
+// shorten reports whether a trial lost the tails of its bursts: a run in at
+// least every other one. It then cuts them to half of what got through.
+func (b *burstLimit) shorten(trial lossCount, rate float64, now time.Duration) bool {
+	burst := b.packets(rate)
+	if burst == 0 {
+		burst = pacing.Burst(rate)
+	}
+	if burst == 1 || trial.runs < trial.packets/float64(2*burst) || trial.share() < 0.05 {
+		return false
+	}
+	b.most, b.retryAt = max(int(float64(burst)*(1-trial.share())/2), 1), now+burstRetry
+	return true
+}
+
+func (b *burstLimit) relax(now time.Duration) {
+	if b.most != 0 && b.most < pacing.MaxBurst && now >= b.retryAt {
+		b.most, b.retryAt = b.most+1+b.most/4, now+burstRetry
+	}
+}
