@@ -29,6 +29,7 @@ type siege struct {
 	half    uint8
 	cuts    uint8   // in this half
 	rate    float64 // before the first cut
+	lossy   bool    // the queue has overflowed in this half
 	held    bool    // a cut has failed to empty the queue
 }
 
@@ -58,17 +59,24 @@ func (c *hybrid) watchSiege(f *Feedback) bool {
 		s.since = f.Now
 		return false
 	}
+	if s.held && f.Now < c.contest.resumeBy {
+		c.mode, c.siege, c.contest.truceAt, c.contest.truceWindow = competing, siege{}, f.Now, 0
+		c.contest.resumeBy = 0
+		return true
+	}
 	if c.tick.reachedBefore > c.cruise.settledAt {
 		s.troughs[s.half] = leastRTT(s.troughs[s.half], c.tick.minRTT)
 	}
+	s.lossy = s.lossy || c.loss.congested()
 	if s.cuts == 0 || s.troughs[s.half] == 0 || f.Now-s.since < siegeHalf+2*q.rtt() {
 		return false
 	}
 	if s.half == 0 {
-		s.half, s.cuts, s.since = 1, 0, f.Now
+		s.half, s.cuts, s.lossy, s.since = 1, 0, false, f.Now
 		return false
 	}
-	if (s.troughs[0] - s.troughs[1]).Abs() < c.queueLimit()/8 {
+	// An overflowing queue is level too.
+	if (s.troughs[0]-s.troughs[1]).Abs() < c.queueLimit()/8 && !s.lossy {
 		q.base = leastRTT(s.troughs[0], s.troughs[1])
 		q.forget()
 		c.beginCruise(f, s.rate)
@@ -88,20 +96,29 @@ type contest struct {
 	recoveryEnd       uint64
 	peak              time.Duration // the longest standing queue since the truce
 	truceAt           time.Duration // when the last one ended, or this one will
-	truceWindow       float64       // zero outside a truce
+	// A rival that has just backed off looks like one that has left. Until
+	// resumeBy, one cut that fails to empty the queue brings the window back.
+	resumeBy    time.Duration
+	truceWindow float64 // zero outside a truce
 }
 
 func (c *hybrid) beginContest(f *Feedback, rate float64) {
 	window := max(rate*c.queue.rtt().Seconds(), minWindow)
 	c.mode, c.rate, c.siege = competing, rate, siege{}
-	c.contest = contest{window: window, reno: window, top: window, epoch: f.Now, truceAt: f.Now, recoveryEnd: f.Next}
+	c.contest = contest{window: window, reno: window, top: window, truceAt: f.Now, recoveryEnd: f.Next}
+	// The rival has been gaining during the siege, so skip CUBIC's plateau.
+	c.contest.epoch = f.Now - seconds(c.contest.plateau())
 	c.loss.ignoreBefore(f.Next)
 }
+
+// plateau is the time from a cut until the window is back at top, in seconds.
+func (s *contest) plateau() float64 { return math.Cbrt(s.top * (1 - cubicKeep) / cubicScale) }
 
 func (c *hybrid) runContest(f *Feedback) {
 	s, t, q := &c.contest, &c.tick, &c.queue
 	if q.empty {
-		c.beginCruise(f, min(c.rate, c.meter.recent().rate()*2))
+		c.beginCruise(f, c.rate)
+		s.resumeBy = f.Now + truceEvery
 		c.expectQueue()
 		return
 	}
@@ -120,7 +137,9 @@ func (c *hybrid) runContest(f *Feedback) {
 		}
 		return
 	}
-	c.rate = max(s.window/q.rtt().Seconds(), leastRate)
+	if !lost {
+		c.rate = max(s.window/q.rtt().Seconds(), leastRate)
+	}
 	s.peak = max(s.peak, q.standing())
 	if since := f.Now - s.truceAt; since > truceEvery || since > truceTime && (lost || q.delay() < s.peak*3/4) {
 		s.truceWindow = max(c.rate*q.base.Seconds()*(1-sharedCut), minWindow)
@@ -130,7 +149,7 @@ func (c *hybrid) runContest(f *Feedback) {
 
 func (s *contest) grow(now time.Duration, delivered float64) {
 	s.reno += FriendlyAlpha(cubicKeep) * delivered / s.window
-	t := (now - s.epoch).Seconds() - math.Cbrt(s.top*(1-cubicKeep)/cubicScale)
+	t := (now - s.epoch).Seconds() - s.plateau()
 	s.window = min(max(s.window, s.reno, s.top+cubicScale*t*t*t), s.window+delivered/2)
 }
 

@@ -29,6 +29,11 @@ const (
 	searchGrowth = 2.0
 	// searchStep bounds that growth per round trip, and so the overshoot.
 	searchStep = 0.25
+	// farLag is how long a flow from the other side of the world takes to
+	// answer a queue.
+	farLag = 300 * time.Millisecond
+	// deepestCut bounds the factor that one measurement can take off the rate.
+	deepestCut = 4
 	// drainPace is the least share of the rate that is sent while draining.
 	drainPace = 0.25
 )
@@ -42,6 +47,9 @@ type cruise struct {
 	backlog          float64 // our packets in the queue, still to be drained
 	settledAt        uint64  // the first packet to show the last cut's full effect
 	emptied          bool    // the queue has been empty since then
+	// The last cut: when, before which packet, and at what queueing delay.
+	cutAt, cutQueue time.Duration
+	cutBefore       uint64
 	// use is the share of the rate that was used lately.
 	use float64
 }
@@ -61,7 +69,7 @@ func (s *cruise) underused() bool { return s.use < 0.25 }
 // beginCruise starts from a rate that may be well below the path's.
 func (c *hybrid) beginCruise(f *Feedback, rate float64) {
 	c.mode, c.rate = cruising, max(rate, leastRate)
-	c.cruise = cruise{settledAt: f.Next, use: 1}
+	c.cruise = cruise{settledAt: f.Next, use: 1, emptied: true}
 	c.cruise.backlog = max(f.InFlight-c.rate*c.queue.base.Seconds(), 0)
 	c.cruise.backlog = min(c.cruise.backlog, c.rate*c.queue.delay().Seconds())
 	if c.rate < loneShare*c.capacity || c.capacity == 0 {
@@ -106,7 +114,7 @@ func (c *hybrid) runCruise(f *Feedback) {
 			s.backlog = 0
 		}
 	}
-	c.burst.relax(f.Now)
+	c.burst.relax(f.Now, f.HostLimited)
 	settled := s.backlog == 0 && t.reachedBefore > s.settledAt
 	if !settled || s.underused() {
 		q.forgetRise()
@@ -119,15 +127,19 @@ func (c *hybrid) runCruise(f *Feedback) {
 		if c.loss.undoRate == 0 && !q.full {
 			c.loss.undoRate, s.undoQuiet = c.rate, s.quiet
 		}
+		c.loss.overflowed = !q.full && c.rate < loneShare*c.linkRate()
+		c.loss.depth = q.delay()
 		c.cut(f)
-	case settled && q.full && !s.underused():
-		c.loss.undoRate = 0
+	case settled && q.full && !s.underused() && c.mayCutAgain(f.Now):
+		c.loss.undoRate, c.loss.overflowed = 0, false
 		c.cut(f)
+	case c.cutWasShort(f):
+		c.fall(f)
 	case q.raised && q.empty && s.emptied:
 		// Another flow saw the limit first and cut. All must, to stay equal.
 		c.cut(f)
 	default:
-		s.emptied = s.emptied || q.empty
+		s.emptied = s.emptied || q.empty && settled
 		c.grow()
 	}
 }
@@ -137,6 +149,9 @@ func (c *hybrid) grow() {
 	dt := t.length().Seconds()
 	if (t.starved || t.blocked) && t.sent < c.rate*dt/2 {
 		return // a rate that is not used is not tested
+	}
+	if c.siege.held && c.queue.full {
+		return
 	}
 	growth := c.growth()
 	if c.queue.empty {
@@ -150,29 +165,60 @@ func (c *hybrid) grow() {
 	c.rate *= 1 + growth*dt
 }
 
-// cut falls to the receiver's rate, and a little below.
-func (c *hybrid) cut(f *Feedback) {
-	s, before := &c.cruise, c.rate
-	if recent := c.meter.recent(); recent.rate() > 0 {
+// mayCutAgain reports whether a queue that is still full is ours to answer.
+// Until far flows have had time to cut as well, only a much longer one is.
+func (c *hybrid) mayCutAgain(now time.Duration) bool {
+	s := &c.cruise
+	return s.emptied || now-s.cutAt > farLag || c.queue.standing() > 2*max(s.cutQueue, c.queueLimit())
+}
+
+// delivered is the sending rate that matches the receiver's, or the present
+// one if that is not known.
+func (c *hybrid) delivered() float64 {
+	recent := c.meter.recent()
+	if recent.rate() == 0 {
+		return c.rate
+	}
+	rate := recent.rate() / (1 - c.loss.share())
+	if !c.siege.held {
 		// The measurement is a round trip old. Near flows have kept their
 		// growth since, so far ones do too.
-		age := c.queue.base + recent.over/2
-		delivered := recent.rate() / (1 - c.loss.share()) * (1 + min(c.growth()*age.Seconds(), sharedCut))
-		// A sender that was held back delivered less than the path could.
-		c.rate = min(c.rate, max(delivered/max(s.use, 0.01), c.rate/4))
+		rate *= 1 + min(c.growth()*(c.queue.base+recent.over/2).Seconds(), sharedCut)
 	}
-	excess := before - c.rate
-	c.rate = max(c.rate*(1-c.cutShare()), min(c.rate, c.siege.rate/2), leastRate)
+	// A sender that was held back delivered less than the path could.
+	return rate / max(c.cruise.use, 0.01)
+}
 
-	queued := c.rate*(c.queue.rtt()-max(c.queue.base, c.siege.floor())).Seconds() + excess*c.queue.base.Seconds()
-	s.backlog = max(min(queued, f.InFlight-c.rate*c.queue.base.Seconds()), 0)
-	if c.queue.empty {
+// cut falls to the receiver's rate, and a little below.
+func (c *hybrid) cut(f *Feedback) {
+	s := &c.cruise
+	c.siege.noteCut(c.rate)
+	c.fall(f)
+	s.cutAt, s.cutBefore, s.cutQueue, s.emptied = f.Now, f.Next, c.queue.standing(), false
+}
+
+func (c *hybrid) fall(f *Feedback) {
+	s, q, before := &c.cruise, &c.queue, c.rate
+	c.rate = min(c.rate, max(c.delivered(), c.rate/deepestCut))
+	excess := before - c.rate
+	c.rate = max(c.rate*(1-c.cutShare()), leastRate)
+
+	// What was sent too fast in the last round trip is queued but not yet seen.
+	queued := c.rate*q.delay().Seconds() + excess*q.rtt().Seconds()
+	s.backlog = max(min(s.backlog+queued, f.InFlight-c.rate*q.base.Seconds()), 0)
+	if q.empty {
 		s.backlog = 0 // the excess was dropped, or has drained
 	}
-	s.settledAt, s.emptied = f.Next, false
-	c.siege.noteCut(before)
+	s.settledAt = f.Next
 	c.loss.beginTrial(f)
 	c.expectQueue()
+}
+
+// cutWasShort reports whether packets from before the last cut now arrive well
+// below the new rate, as when the cut's measurement straddled a fall in capacity.
+func (c *hybrid) cutWasShort(f *Feedback) bool {
+	congested := c.queue.full || c.tick.lost > 0
+	return congested && f.Reached < c.cruise.cutBefore && c.delivered() < c.rate*(1-sharedCut)
 }
 
 // trialRate leaves out, during a trial, the allowance for the path's own loss.

@@ -53,6 +53,10 @@ type lossJudge struct {
 	suspect float64
 	// undoRate is the rate before the cuts that this loss caused, or zero.
 	undoRate float64
+	// overflowed means that the last cut was for loss below the capacity, at a
+	// queueing delay of only depth.
+	overflowed bool
+	depth      time.Duration
 }
 
 func (j *lossJudge) share() float64 { return min(j.random.share(), mostRandomLoss) }
@@ -61,9 +65,11 @@ func (j *lossJudge) margin() float64 { return lossMargin + j.share()/4 }
 
 // congested reports whether the sum is beyond chance. Random loss lifts it to h
 // with a probability near exp(-2·h·margin/variance), here e^-12.
-func (j *lossJudge) congested() bool {
+func (j *lossJudge) congested() bool { return j.excess > j.threshold() }
+
+func (j *lossJudge) threshold() float64 {
 	variance := j.share() * (2*j.random.runLength() - 1)
-	return j.excess > 2+6*variance/j.margin()
+	return 2 + 6*variance/j.margin()
 }
 
 func (j *lossJudge) ignoreBefore(packet uint64) {
@@ -88,7 +94,10 @@ func (c *hybrid) judgeLoss(f *Feedback) {
 		return
 	}
 	seen := lossCount{t.delivered + t.lost, t.lost, t.lossRuns}
-	j.excess = max(j.excess+seen.lost-(j.share()+j.margin())*seen.packets, 0)
+	// Congestion lasts. One tick's loss, however heavy, is a fade or a stalled
+	// host, so it takes three to reach the threshold.
+	step, most := seen.lost-(j.share()+j.margin())*seen.packets, j.threshold()/(standingTicks-1)
+	j.excess = max(j.excess+min(max(step, -most), most), 0)
 	if !j.inTrial {
 		return
 	}
@@ -110,13 +119,18 @@ func (c *hybrid) endTrial() {
 	chance := 2 + 3*math.Sqrt(expected*(2*j.random.runLength()-1))
 	suspect, undoRate := j.suspect, j.undoRate
 	j.suspect, j.undoRate = 0, 0
+	if j.overflowed && (j.trial.lost <= expected+chance || c.burst.clipped(j.trial, c.rate)) {
+		// The loss was not the path's own, so the queue is too short for bursts.
+		if c.burst.shorten(c.rate, j.depth.Seconds()*c.linkRate(), c.tick.now) && j.trial.lost > expected+chance {
+			j.undoRate = undoRate
+			return
+		}
+	}
 	switch {
 	case j.trial.lost < expected-chance:
 		j.random = j.trial
 	case j.trial.lost <= expected+chance:
 		j.random.add(j.trial, 1-1.0/trialMemory)
-	case c.burst.shorten(j.trial, c.rate, c.tick.now):
-		j.undoRate = undoRate
 	case suspect == 0 || j.trial.share() < suspect/2:
 		j.suspect, j.undoRate = j.trial.share(), undoRate
 	default:
@@ -140,22 +154,34 @@ func (b *burstLimit) packets(rate float64) int {
 	return min(b.most, pacing.Burst(rate))
 }
 
-// shorten reports whether a trial lost the tails of its bursts: a run in at
-// least every other one. It then cuts them to half of what got through.
-func (b *burstLimit) shorten(trial lossCount, rate float64, now time.Duration) bool {
-	burst := b.packets(rate)
-	if burst == 0 {
-		burst = pacing.Burst(rate)
+func (b *burstLimit) current(rate float64) int {
+	if b.most == 0 {
+		return pacing.Burst(rate)
 	}
-	if burst == 1 || trial.runs < trial.packets/float64(2*burst) || trial.share() < 0.05 {
+	return b.packets(rate)
+}
+
+// clipped reports whether a trial lost the tails of its bursts: a good part of
+// them, in a run for at least every other one.
+func (b *burstLimit) clipped(trial lossCount, rate float64) bool {
+	return trial.runs >= trial.packets/float64(2*b.current(rate)) && trial.share() > 10*lossMargin
+}
+
+// shorten halves a burst that is not small against the packets that the queue
+// was seen to hold, and reports whether it did.
+func (b *burstLimit) shorten(rate, queuePackets float64, now time.Duration) bool {
+	burst := b.current(rate)
+	if burst == 1 || float64(burst) < queuePackets/4 {
 		return false
 	}
-	b.most, b.retryAt = max(int(float64(burst)*(1-trial.share())/2), 1), now+burstRetry
+	b.most, b.retryAt = burst/2, now+burstRetry
 	return true
 }
 
-func (b *burstLimit) relax(now time.Duration) {
-	if b.most != 0 && b.most < pacing.MaxBurst && now >= b.retryAt {
+// relax lengthens the burst again in time, and at once if the host cannot
+// keep up with so many short ones.
+func (b *burstLimit) relax(now time.Duration, hostLimited bool) {
+	if b.most != 0 && b.most < pacing.MaxBurst && (hostLimited || now >= b.retryAt) {
 		b.most, b.retryAt = b.most+1+b.most/4, now+burstRetry
 	}
 }

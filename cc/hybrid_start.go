@@ -100,7 +100,7 @@ func (c *hybrid) beginFlight(f *Feedback, window float64) {
 	if !c.precise {
 		length = max(length, 3*SYN)
 	}
-	size := min(max(c.rate*length.Seconds(), firstFlight), window)
+	size := max(min(c.rate*length.Seconds(), window-f.InFlight), firstFlight)
 	c.start = startup{window: window, first: f.Next, size: size, reached: f.Reached}
 }
 
