@@ -137,7 +137,7 @@ func (c *Conn) sendBurst(now time.Duration, out Output, limit int) int {
 	}
 
 	held, at := c.nextSend()
-	if at != Never && s.pacer.Behind(now) && (!c.capped() || s.capPacer.Behind(now) && s.bookedAt <= now) {
+	if at <= now && s.pacer.Behind(now) && (!c.capped() || s.capPacer.Behind(now) && s.bookedAt <= now) {
 		held = LimitHost
 	}
 	s.limit = held

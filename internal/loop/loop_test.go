@@ -121,3 +121,24 @@ func TestATaskMovesBetweenLoops(t *testing.T) {
 		}
 	}
 }
+
+func TestTheTimerIgnoresTheClocksOffset(t *testing.T) {
+	p, err := newPoller()
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer p.close()
+	woke := make(chan struct{})
+	go func() {
+		defer close(woke)
+		lagging := func() time.Duration { return mono.Now() - 50*time.Millisecond }
+		for due := lagging() + 5*time.Millisecond; ; p.wait(nil, false) {
+			now := lagging()
+			if now >= due {
+				return
+			}
+			p.wakeBy(now, due)
+		}
+	}()
+	await(t, "the timer", woke)
+}

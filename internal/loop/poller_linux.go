@@ -77,19 +77,17 @@ func (p *poller) wake() {
 	_, _, _ = unix.RawSyscall(unix.SYS_WRITE, uintptr(p.event), uintptr(unsafe.Pointer(&one)), 8)
 }
 
-// wakeBy ends a wait at the given time, or before if the timer is set for earlier.
+// wakeBy ends a wait at the given time, or before if the timer is set for
+// earlier. The timer is relative, so it cannot fire before timerAt on our clock
+// however that is offset from the kernel's, and a later timerAt is still pending.
 func (p *poller) wakeBy(now, at time.Duration) {
-	if at == never || p.timerAt > now+timerDoubt && p.timerAt <= at {
+	if at == never || p.timerAt > now && p.timerAt <= at {
 		return
 	}
 	p.timerAt = at
-	spec := unix.ItimerSpec{Value: unix.NsecToTimespec(int64(max(at, 1)))}
-	_ = unix.TimerfdSettime(p.timer, unix.TFD_TIMER_ABSTIME, &spec, nil)
+	spec := unix.ItimerSpec{Value: unix.NsecToTimespec(int64(max(at-now, 1)))}
+	_ = unix.TimerfdSettime(p.timer, 0, &spec, nil)
 }
-
-// timerDoubt covers the difference between our reading of the clock and the
-// kernel's: a timer this close may have fired already.
-const timerDoubt = 20 * time.Microsecond
 
 func (p *poller) collect(events *[batchPackets]unix.EpollEvent) int {
 	n, _, errno := unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, uintptr(p.epoll),
