@@ -148,7 +148,9 @@ func (c *hybrid) onTick(f *Feedback) {
 		c.queue.forget()
 		c.siege = siege{}
 	}
-	c.meter.add(t)
+	if !c.showsDrain(f) {
+		c.meter.add(t)
+	}
 	c.queue.add(t.minRTT, c.queueLimit())
 	c.judgeLoss(f)
 	switch c.mode {
@@ -181,7 +183,7 @@ func (c *hybrid) onTimeout(f *Feedback) {
 	c.silent = true
 	c.meter = deliveryMeter{skip: true}
 	c.loss.ignoreBefore(f.Next + 1)
-	c.cruise.settledAt = f.Next + 1
+	c.cruise.settledAt, c.cruise.cutBefore = f.Next+1, f.Next+1
 }
 
 // linkRate is the best guess at the bottleneck's capacity. What was delivered

@@ -69,7 +69,7 @@ func (s *cruise) underused() bool { return s.use < 0.25 }
 // beginCruise starts from a rate that may be well below the path's.
 func (c *hybrid) beginCruise(f *Feedback, rate float64) {
 	c.mode, c.rate = cruising, max(rate, leastRate)
-	c.cruise = cruise{settledAt: f.Next, use: 1, emptied: true}
+	c.cruise = cruise{settledAt: f.Next, cutBefore: f.Next, use: 1, emptied: true}
 	c.cruise.backlog = max(f.InFlight-c.rate*c.queue.base.Seconds(), 0)
 	c.cruise.backlog = min(c.cruise.backlog, c.rate*c.queue.delay().Seconds())
 	if c.rate < loneShare*c.capacity || c.capacity == 0 {
@@ -116,7 +116,7 @@ func (c *hybrid) runCruise(f *Feedback) {
 	}
 	c.burst.relax(f.Now, f.HostLimited)
 	settled := s.backlog == 0 && t.reachedBefore > s.settledAt
-	if !settled || s.underused() {
+	if !settled || !s.emptied || s.underused() {
 		q.forgetRise()
 	}
 	if c.watchSiege(f) {
@@ -204,7 +204,10 @@ func (c *hybrid) fall(f *Feedback) {
 	c.rate = max(c.rate*(1-c.cutShare()), leastRate)
 
 	// What was sent too fast in the last round trip is queued but not yet seen.
-	queued := c.rate*q.delay().Seconds() + excess*q.rtt().Seconds()
+	queued := c.rate * q.delay().Seconds()
+	if !c.loss.congested() { // or else it was dropped
+		queued += excess * q.rtt().Seconds()
+	}
 	s.backlog = max(min(s.backlog+queued, f.InFlight-c.rate*q.base.Seconds()), 0)
 	if q.empty {
 		s.backlog = 0 // the excess was dropped, or has drained
@@ -218,15 +221,25 @@ func (c *hybrid) fall(f *Feedback) {
 // below the new rate, as when the cut's measurement straddled a fall in capacity.
 func (c *hybrid) cutWasShort(f *Feedback) bool {
 	congested := c.queue.full || c.tick.lost > 0
-	return congested && f.Reached < c.cruise.cutBefore && c.delivered() < c.rate*(1-sharedCut)
+	return congested && f.Reached < c.cruise.cutBefore && c.cruise.cutAt > 0 && c.delivered() < c.rate*(1-sharedCut)
+}
+
+// showsDrain reports whether the latest tick covers packets that were held back
+// to drain the queue. Their rate is not the path's.
+func (c *hybrid) showsDrain(f *Feedback) bool {
+	s := &c.cruise
+	return c.mode == cruising && s.settledAt > s.cutBefore && f.Reached > s.cutBefore && c.tick.reachedBefore <= s.settledAt
 }
 
 // trialRate leaves out, during a trial, the allowance for the path's own loss.
 func (c *hybrid) trialRate() float64 {
-	if c.loss.sendingTrial() {
-		return c.rate * (1 - c.loss.share())
+	if !c.loss.sendingTrial() {
+		return c.rate
 	}
-	return c.rate
+	// One flow among several must give up more to relieve the link, or they
+	// would all take each other's congestion for the path's own loss.
+	flows := min(max(c.linkRate()/c.rate, 1), trialFlows)
+	return c.rate * max(1-flows*max(c.loss.share(), c.loss.suspect), min(0.5, 1-c.loss.share()))
 }
 
 func (c *hybrid) cruisePace() float64 {

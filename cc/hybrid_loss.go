@@ -18,6 +18,8 @@ const (
 	trialTime    = 4 * SYN
 	trialMost    = 25 * SYN
 	trialPackets = 128
+	// trialFlows bounds the number of flows that a trial allows for.
+	trialFlows = 8
 	// trialMemory is how many trials make up the estimate of the path's loss.
 	trialMemory = 8
 	// burstRetry is how long a shortened burst stays so.

@@ -10,6 +10,9 @@ const (
 	// measured its pace. It bounds the harm of a measurement that a token
 	// bucket or a batching receiver made too high.
 	flightGrowth = 16
+	// lastJump is the same for the step from a paced flight, which has confirmed
+	// an earlier measurement, to sending without pause.
+	lastJump = 4 * flightGrowth
 	// blindGrowth takes its place where nothing could be measured.
 	blindGrowth = 4
 	// overdrive is how much faster than the measured rate a flight is sent, to
@@ -39,6 +42,11 @@ type startup struct {
 func (c *hybrid) runStartup(f *Feedback) {
 	s := &c.start
 	s.blocked = s.blocked || f.WindowLimited
+	if s.arrived.over > 0 && f.DeliveredOver > max(c.queue.base/2, 4*s.arrived.over) && c.queue.base > standingQueue {
+		// The flight's tail was lost or held back, and this came a round trip later.
+		c.endFlight(f)
+		return
+	}
 	if s.reached > s.first {
 		s.arrived.add(f.Delivered, f.DeliveredOver)
 		s.lost += float64(f.Lost)
@@ -73,9 +81,12 @@ func (c *hybrid) endFlight(f *Feedback) {
 	switch {
 	case s.hindered() && (paced || c.precise):
 		window *= flightGrowth
+		if c.capacity == 0 {
+			c.capacity = measured // until the receiver has seen enough to say
+		}
 		// On a short path a host's jitter looks the same, and it is cheap to go
 		// on until a queue stands.
-		if paced && rtt > standingQueue && window >= measured*rtt.Seconds() {
+		if paced && rtt > standingQueue && lastJump*s.window >= measured*rtt.Seconds() {
 			c.beginCruise(f, measured)
 			return
 		}
