@@ -10,6 +10,8 @@ import (
 const (
 	// busyPercent of a core per stream counts as all that a stream can get.
 	busyPercent = 90
+	// nearlyAll of a rate is what a stream that is held by nothing else reaches.
+	nearlyAll = 0.95
 	// noticeableLoss, in percent, is enough to steer a congestion controller.
 	noticeableLoss = 0.05
 	// smallBlockBytes is where the cost of a write outweighs that of its bytes.
@@ -24,6 +26,9 @@ func (f flow) bottleneck(d Direction) (Bottleneck, string) {
 	from, to := roleName(f.clientSends), roleName(!f.clientSends)
 	held := fmt.Sprintf("%.0f%% of the time", percent)
 	lossy := d.LostPercent >= noticeableLoss
+	if f.opt.Rate > 0 && f.bitsPerSecond() >= nearlyAll*float64(f.opt.Rate)*float64(f.opt.Streams) {
+		return BottleneckApplication, "it got the rate that -b asked for"
+	}
 	switch limit {
 	case xdpudt.LimitRateCap:
 		return BottleneckApplication, "held to the rate asked for (-b) " + held
@@ -68,6 +73,13 @@ func (f flow) dominantLimit() (limit xdpudt.Limit, percent float64) {
 	longest := max(sum.Application, sum.PeerWindow, sum.Congestion, sum.RateCap, sum.CPU)
 	all := sum.Application + sum.PeerWindow + sum.Congestion + sum.RateCap + sum.CPU
 	return sum.Dominant(), 100 * float64(longest) / float64(max(all, 1))
+}
+
+func (f flow) bitsPerSecond() (sum float64) {
+	for _, s := range f.receiver.Streams[f.first:f.end] {
+		sum += Transfer{End: s.Elapsed.Seconds()}.with(s.Bytes - s.WarmupBytes).BitsPerSecond
+	}
+	return sum
 }
 
 func (f flow) saturated(end *totals) bool {

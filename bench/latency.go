@@ -1,6 +1,7 @@
 package bench
 
 import (
+	"errors"
 	"io"
 	"sync"
 	"time"
@@ -71,7 +72,7 @@ func (t *test) echo(s *stream) error {
 	buf := make([]byte, maxPingBytes)
 	for {
 		n, err := s.conn.Read(buf)
-		if err == io.EOF {
+		if errors.Is(err, io.EOF) {
 			return nil
 		}
 		if err == nil {

@@ -30,7 +30,7 @@ const (
 	maxBytes       = 1 << 60
 	minRate        = 1e3
 	maxRate        = 1e13
-	minWindowBytes = 4 << 10
+	minWindowBytes = 64 << 10 // the least that a connection takes
 	maxLabelBytes  = 4096
 )
 
@@ -67,7 +67,8 @@ type Options struct {
 	Rate xdpudt.BitRate `json:"bits_per_second"`
 	// Controller is the senders' congestion controller, as cc.Parse reads it.
 	Controller string `json:"controller"`
-	// WindowBytes bounds each stream's buffers. Zero leaves them to grow.
+	// WindowBytes bounds each stream's buffers, to no less than 64 KiB. Zero
+	// leaves them to grow.
 	WindowBytes int64 `json:"window_bytes"`
 	// MSS caps the payload of a packet, in bytes. Zero follows the route.
 	MSS int `json:"mss"`
@@ -163,8 +164,8 @@ func (o Options) checkRanges() error {
 		return errors.New("a latency test's messages (-l) must be 64K or less")
 	case o.Rate != 0 && !(o.Rate >= minRate && o.Rate <= maxRate):
 		return errors.New("the rate (-b) must be from 1K to 10T bits per second, or 0 for no limit")
-	case o.WindowBytes != 0 && (o.WindowBytes < minWindowBytes || o.WindowBytes > math.MaxInt32):
-		return errors.New("the window (-w) must be at least 4K and under 2G")
+	case o.WindowBytes < 0 || o.WindowBytes > math.MaxInt32:
+		return errors.New("the window (-w) must be under 2G")
 	case o.MSS < 0:
 		return errors.New("the segment size (-M) cannot be negative")
 	case len(o.Title) > maxLabelBytes || len(o.ExtraData) > maxLabelBytes:

@@ -203,13 +203,13 @@ func (c *control) failure(open bool) error {
 
 // close tells the peer of a failure, if any, and waits briefly for delivery.
 func (c *control) close(failure error) {
-	timeout := phaseTimeout
-	if failure != nil {
-		timeout = partingTimeout
-		if _, told := errors.AsType[peerError](failure); !told {
-			_ = c.conn.SetWriteDeadline(time.Now().Add(timeout))
-			_ = writeMessage(c.conn, message{Error: failure.Error()}) // the peer may be gone
-		}
+	timeout := partingTimeout
+	if failure == nil && c.peer == roleName(true) {
+		timeout = phaseTimeout // the server's totals are still on their way
+	}
+	if _, told := errors.AsType[peerError](failure); failure != nil && !told {
+		_ = c.conn.SetWriteDeadline(time.Now().Add(timeout))
+		_ = writeMessage(c.conn, message{Error: failure.Error()}) // the peer may be gone
 	}
 	close(c.closed)
 	ctx, cancel := context.WithTimeout(context.Background(), timeout)

@@ -256,9 +256,6 @@ func (t *test) end(ctx context.Context, failure error) error {
 		}
 	}
 	err := cmp.Or(failure, t.stopped)
-	if errors.Is(t.stopped, ErrInterrupted) && t.remote == nil {
-		err = t.stopped // the peer's silence is no news to one who gave up on it
-	}
 	if err != nil {
 		t.report.Error, t.report.XDPUDT.Verified = err.Error(), false
 	}

@@ -140,8 +140,7 @@ func (v *service) serveProbe(ctx context.Context, conn *xdpudt.Conn, seat *seat)
 		case <-patrol:
 			if err := police(time.Since(began), int64(conn.Stats().BytesReceived)); err != nil {
 				_ = conn.Abort()
-				<-served
-				return err
+				return errors.Join(err, <-served)
 			}
 		}
 	}

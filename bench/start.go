@@ -59,7 +59,7 @@ func (t *test) describeStart() {
 	} else {
 		start.DefaultMSS = payload
 	}
-	buffer := cmp.Or(o.WindowBytes, int64(t.config.BufferBytes), xdpudt.DefaultBufferBytes)
+	buffer := max(cmp.Or(o.WindowBytes, int64(t.config.BufferBytes), xdpudt.DefaultBufferBytes), minWindowBytes)
 	start.TargetBitrate, start.SockBufsize, start.SndbufActual, start.RcvbufActual = int64(o.Rate), o.WindowBytes, buffer, buffer
 	start.TestStart = TestStart{
 		Protocol: "UDT", NumStreams: o.Streams, BlockBytes: o.BlockBytes,

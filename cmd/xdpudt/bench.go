@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -135,7 +134,7 @@ func (f *benchFlags) runServer(ctx context.Context, cfg *xdpudt.Config, p *bench
 	if !f.output.isJSON() {
 		server.OutputText = f.output.renderText
 	}
-	p.listening(listener, cmp.Or(cfg.Interface, "any interface"), server.OneOff)
+	p.listening(listener, cfg.Interface, server.OneOff)
 	done, err := daemon.Ready(f.pidFile)
 	if err != nil {
 		return err

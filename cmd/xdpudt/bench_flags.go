@@ -67,7 +67,7 @@ func (f *benchFlags) registerCommon(cmd *cobra.Command) {
 	f.watch.Interval, f.watch.StallTimeout, f.peerTimeout = time.Second, 2*time.Minute, xdpudt.DefaultPeerTimeout
 	fs.Uint16VarP(&f.port, "port", "p", defaultBenchPort, "the server's UDP `PORT`")
 	fs.StringVarP(&f.bind, "bind", "B", "", "use the local address `HOST`")
-	fs.VarP(units.DurationFlag(&f.watch.Interval, time.Second), "interval", "i", "time between reports; 0 for none")
+	fs.VarP(units.DurationFlag(&f.watch.Interval, time.Second), "interval", "i", "time between reports; 0 for one at the end")
 	f.output.register(fs)
 	fs.FuncP("affinity", "A", "run on CPU `n`; a client's n,m also moves the server to CPU m", f.setAffinity)
 	fs.StringVarP(&f.pidFile, "pidfile", "I", "", "write the process ID to `FILE`, on a server once it is ready")
@@ -169,7 +169,7 @@ func (f *benchFlags) check(cmd *cobra.Command, args []string) error {
 		return errors.New("the port (-p) must be from 1 to 65535")
 	}
 	if every == 0 {
-		f.watch.Interval, f.output.noIntervals = bench.Forever, true
+		f.watch.Interval = bench.Forever
 	}
 	// As in iperf3, an end condition of 0 never comes.
 	if o.Duration == 0 && (fs.Changed("time") || o.Bytes == 0 && o.Blocks == 0 && firstChanged(cmd, "bytes", "blockcount") != "") {
@@ -177,6 +177,9 @@ func (f *benchFlags) check(cmd *cobra.Command, args []string) error {
 	}
 	if f.fairQueuedRate > 0 && (o.Rate == 0 || f.fairQueuedRate < o.Rate) {
 		o.Rate = f.fairQueuedRate
+	}
+	if o.WindowBytes > 0 && o.WindowBytes < 64<<10 {
+		warn("the window (-w) is raised to 64K, the least that a connection takes")
 	}
 	o.Controller = f.controller.spec
 	return f.output.check()

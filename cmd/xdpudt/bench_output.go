@@ -24,7 +24,7 @@ import (
 // benchOutput holds the flags that say what bench prints, and where.
 type benchOutput struct {
 	json, jsonStream, claimTCP bool
-	verbose, noIntervals       bool
+	verbose                    bool
 	format                     units.Format
 	logFile, timestamps, plot  string
 }
@@ -194,7 +194,6 @@ func (p *benchPrinter) Started(r *bench.Report) {
 
 func (p *benchPrinter) Measured(r *bench.Report, i *bench.Interval) {
 	switch {
-	case p.noIntervals:
 	case p.jsonStream:
 		writeEvent(p, r, "interval", i)
 	case !p.json:

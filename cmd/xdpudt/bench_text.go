@@ -21,9 +21,7 @@ func (o *benchOutput) renderText(r *bench.Report) string {
 	var b strings.Builder
 	b.WriteString(o.startText(r))
 	for i := range r.Intervals {
-		if !o.noIntervals {
-			b.WriteString(o.intervalText(r, &r.Intervals[i]))
-		}
+		b.WriteString(o.intervalText(r, &r.Intervals[i]))
 	}
 	b.WriteString(o.endText(r))
 	return b.String()
@@ -56,13 +54,13 @@ func (o *benchOutput) startText(r *bench.Report) string {
 	for _, c := range s.Connected {
 		fmt.Fprintf(&b, "[%3d] local %s port %d connected to %s port %d\n", c.Socket, c.LocalHost, c.LocalPort, c.RemoteHost, c.RemotePort)
 	}
-	fmt.Fprintf(&b, "Path: %s here, %s there\n", describeLink(r.XDPUDT.Link), describeLink(r.XDPUDT.Remote))
+	fmt.Fprintf(&b, "Transport: %s here, %s there\n", describeLink(r.XDPUDT.Link), describeLink(r.XDPUDT.Remote))
 	if o.verbose {
 		fmt.Fprintf(&b, "Starting Test: protocol: %s, %d streams, %d byte blocks, omitting %g seconds, %s\n",
 			test.Protocol, test.NumStreams, test.BlockBytes, test.Omit, describeEnd(test))
 	}
 	switch {
-	case o.noIntervals || isIdleLatency(r):
+	case isIdleLatency(r):
 	case test.Bidir == 1 || (test.Reverse == 1) == isServerReport(r):
 		b.WriteString(heading(r) + "         Retr  Cwnd             RTT    Loss      Capacity\n")
 	default:

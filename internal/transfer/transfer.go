@@ -12,8 +12,12 @@ import (
 	"github.com/xdpudt/xdpudt"
 )
 
-// farewellTimeout bounds the goodbyes after a transfer's outcome is settled.
-const farewellTimeout = 2 * time.Second
+const (
+	// farewellTimeout bounds the goodbyes after a transfer's outcome is settled.
+	farewellTimeout = 2 * time.Second
+	// signalDelay is ample for a signal to become the end of a context.
+	signalDelay = 20 * time.Millisecond
+)
 
 // Send copies src to the peer, and returns nil once every byte is acknowledged.
 // On an error it aborts the connection.
@@ -60,8 +64,10 @@ func deliver(ctx context.Context, conn *xdpudt.Conn, src io.Reader) error {
 	}
 	// The signal that stops us often ends the program that feeds src too, and
 	// that must not pass for the end of the data.
-	if ctx.Err() != nil {
+	select {
+	case <-ctx.Done():
 		return context.Cause(ctx)
+	case <-time.After(signalDelay):
 	}
 	// A peer that has left needs no end mark; Flush says if it got everything.
 	if err := conn.CloseWrite(); err != nil && !errors.Is(err, errors.ErrUnsupported) && !errors.Is(err, xdpudt.ErrPeerClosed) {
@@ -71,10 +77,10 @@ func deliver(ctx context.Context, conn *xdpudt.Conn, src io.Reader) error {
 }
 
 func awaitEOF(conn *xdpudt.Conn) error {
-	switch _, err := conn.Read(make([]byte, 1)); err {
-	case io.EOF:
+	switch _, err := conn.Read(make([]byte, 1)); {
+	case errors.Is(err, io.EOF):
 		return nil
-	case nil:
+	case err == nil:
 		return fmt.Errorf("%s is sending too: one end has to receive", conn.RemoteAddr())
 	default:
 		return err

@@ -13,7 +13,7 @@ type Format byte
 
 // Set reads the letter, so that a *Format is a command-line flag.
 func (f *Format) Set(text string) error {
-	if len(text) != 1 || !strings.Contains("kmgtaKMGTA", text) {
+	if len(text) != 1 || !strings.ContainsAny(text, "kmgtaKMGTA") {
 		return errors.New("want k, m, g or t for bits, or K, M, G or T for bytes")
 	}
 	*f = Format(text[0])
@@ -49,7 +49,7 @@ func FormatSize(bytes int64) string {
 
 // FormatRate prints bits per second for use in a sentence: "941 Mbit/s".
 func FormatRate(bitsPerSecond float64) string {
-	return strings.TrimSpace(scale(bitsPerSecond, 1000, 0)) + "bit/s"
+	return strings.TrimSpace(scale(bitsPerSecond, 1000, 0) + "bit/s")
 }
 
 // FormatDuration prints a time to three digits: "42.0 us", "1.50 ms", "12.3 s".

@@ -78,6 +78,7 @@ func TestFormat(t *testing.T) {
 		{PaddedSize(128 << 10), " 128 KBytes"},
 		{FormatSize(12), "12 B"},
 		{FormatSize(1 << 30), "1.00 GiB"},
+		{FormatRate(0), "0.00 bit/s"},
 		{FormatRate(941e6), "941 Mbit/s"},
 		{FormatDuration(42 * time.Microsecond), "42.0 us"},
 		{FormatDuration(999900 * time.Microsecond), "1.00 s"},
