@@ -29,7 +29,7 @@ ethtool -C eth0 rx-usecs $original
 for via in --nic --dev; do
 	xdpudt study "$host_ip" $via eth0 --rx-usecs 0,50,250 --repeats 1 --time 0.2 --no-sim -o "whole$via" >log 2>&1 || { cat log && false; }
 	cat log
-	grep -q "goes back to rx-usecs $original" log
+	grep -q "goes back to .*rx-usecs $original " log
 	echo "guest: study $via ran with rx-usecs" $(awk -F, '$2 == "rx_usecs" { print $3 }' "whole$via.csv")
 	expect_original "after the study"
 done
