@@ -41,6 +41,7 @@ const (
 	TooFewSamples Basis = "too few packets were sent back to back"
 	AllInBatches  Basis = "packets sent back to back arrived in one batch"
 	Scattered     Basis = "trains disagree, as when the receiver cannot keep up"
+	Shaped        Basis = "most of each train passed at once and the rest far slower, as through a token bucket"
 )
 
 // Coalescence describes how a receiver batches its arrivals. A hold shorter

@@ -134,6 +134,21 @@ func TestCannotTell(t *testing.T) {
 	}
 }
 
+func TestTokenBucket(t *testing.T) {
+	// 22 packets pass at once, and then the queue's worth at 10 Mbit/s.
+	for queued, want := range map[time.Duration]float64{4: 0, 40: 10e6} {
+		var aware Aware
+		for i := range 24 * (22 + queued) {
+			train, n := i/(22+queued), i%(22+queued)
+			at := train*time.Second + n*200 + n/4*3*us + max(n-21, 0)*1200*us
+			aware.Add(Arrival{Number: uint64(i), Sent: train * time.Second, At: at, Bytes: fullBytes})
+		}
+		if e := aware.Estimate(); math.Abs(e.BitsPerSecond-want) > 1e5 {
+			t.Errorf("%d queued: %+v, want %g", queued, e, want)
+		}
+	}
+}
+
 func TestMemoryIsBounded(t *testing.T) {
 	aware, median := new(Aware), new(PairMedian)
 	const n = 20 * awareWindow

@@ -9,6 +9,9 @@ const (
 	// jitter of software stamps, and leaves out a gap widened by a cross
 	// packet a third of our size.
 	modeWidth = 1.25
+	// maxAboveTrains is how far capacity can lie above the rate of whole
+	// trains. Cross traffic explains a factor of two, and stalls the rest.
+	maxAboveTrains = 16
 )
 
 // estimate picks between the window's readings. Both the mode and the trains
@@ -30,8 +33,27 @@ func (w *window) estimate() Estimate {
 			e = w.meanRate()
 		}
 	}
+	if whole := w.wholeTrainRate(); whole > 0 && e.BitsPerSecond > maxAboveTrains*whole {
+		e = Estimate{Basis: Shaped}
+	}
 	e.Kept, e.Samples = min(e.Kept, w.samples), w.samples
 	return e
+}
+
+// wholeTrainRate is the median train's, from first packet to last, or zero if
+// there are too few to tell a pattern from stalls.
+func (w *window) wholeTrainRate() float64 {
+	values := w.values
+	for train := range w.trains() {
+		if len(train) >= minSpan {
+			nanos, bits := extent(train)
+			values = append(values, nanos/bits)
+		}
+	}
+	if len(values) < minBatches {
+		return 0
+	}
+	return rateOf(sortInPlace(values).median())
 }
 
 // modeRate reads capacity from the gaps that no batch touched.

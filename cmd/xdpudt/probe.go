@@ -93,6 +93,9 @@ func printProbe(w io.Writer, host string, r *probe.Result) {
 	fmt.Fprintf(w, "  coalescing   %s\n", describeCoalescence(r.Coalescence))
 	fmt.Fprintf(w, "  pair median  %s, as plain UDT would say\n", describeEstimate(r.PairMedian))
 	fmt.Fprintf(w, "  traffic      %s in %.1f s, %d packets lost\n", units.FormatSize(int64(r.Bytes)), r.Seconds, r.LostPackets)
+	if r.Lossy {
+		fmt.Fprintln(w, "Many packets were lost. If a policer dropped them, the figure is the speed of its bursts; `xdpudt bench` shows the rate it allows.")
+	}
 }
 
 func describeEstimate(e probe.Estimate) string {

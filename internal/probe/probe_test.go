@@ -98,21 +98,22 @@ func TestCancelEndsBothEnds(t *testing.T) {
 }
 
 func TestTrainLength(t *testing.T) {
-	for _, c := range []struct {
-		packets    int
-		gap        time.Duration
-		overflowed bool
-		want       int
+	const us = time.Microsecond
+	for name, c := range map[string]struct {
+		shape shape
+		want  int
 	}{
-		{16, 1200 * time.Microsecond, false, 16},
-		{16, 120 * time.Microsecond, false, 32},
-		{16, 0, false, 64},
-		{64, 12 * time.Microsecond, false, 256},
-		{256, 1200, false, 512},
-		{256, 1200, true, 128},
+		"10 Mbit/s":             {shape{packets: 16, pauses: 15, lasts: 18000 * us}, 16},
+		"100 Mbit/s":            {shape{packets: 16, pauses: 15, lasts: 1800 * us}, 32},
+		"1 Gbit/s":              {shape{packets: 64, pauses: 63, lasts: 750 * us}, 256},
+		"10 Gbit/s":             {shape{packets: 256, pauses: 255, lasts: 300 * us}, 512},
+		"one batch":             {shape{packets: 16}, 64},
+		"just past a bucket":    {shape{packets: 16, pauses: 5, lasts: 6000 * us}, 32},
+		"well past a bucket":    {shape{packets: 64, pauses: 40, lasts: 48000 * us}, 64},
+		"overflowing the queue": {shape{packets: 256, pauses: 100, missed: 150, lasts: 1200 * us}, 192},
 	} {
-		if got := nextLength(c.packets, c.gap, c.overflowed); got != c.want {
-			t.Errorf("%+v: %d", c, got)
+		if got := c.shape.nextLength(); got != c.want {
+			t.Errorf("%s: %d packets, want %d", name, got, c.want)
 		}
 	}
 }

@@ -9,17 +9,6 @@ import (
 	"github.com/xdpudt/xdpudt"
 )
 
-const (
-	// trainTime is twelve of the longest usual coalescing timers.
-	trainTime = 3 * time.Millisecond
-	// Trains are a multiple of trainStep packets, so each has UDT's pairs in it.
-	trainStep                = 16
-	pilotTrains, pilotRounds = 3, 4
-	minTrains, maxTrains     = 4, 24
-	minPeriod                = 25 * time.Millisecond
-	measureTime              = 2 * time.Second
-)
-
 // Receiver is the end that asks for traffic and measures it.
 type Receiver struct {
 	conn *xdpudt.Conn
@@ -27,57 +16,6 @@ type Receiver struct {
 
 // Stats returns the connection's statistics.
 func (r *Receiver) Stats() xdpudt.Stats { return r.conn.Stats() }
-
-// Trains has the peer send trains that suit the path, and returns their arrivals.
-// Trains start short and grow until they outlast a coalescing timer, or until
-// they overflow a queue.
-func (r *Receiver) Trains() ([]xdpudt.Arrival, error) {
-	packets, lasts := trainStep, time.Duration(0)
-	for range pilotRounds {
-		missed := r.conn.Stats().PacketsMissed
-		arrivals, err := r.fetch(pilotTrains, packets, max(minPeriod, 2*lasts))
-		if err != nil {
-			return nil, err
-		}
-		gap := usualGap(arrivals)
-		overflowed := 4*(r.conn.Stats().PacketsMissed-missed) > uint64(pilotTrains*packets)
-		next := nextLength(packets, gap, overflowed)
-		settled := next <= 2*packets
-		if packets, lasts = next, time.Duration(next)*gap; settled {
-			break
-		}
-	}
-	// The path is busy a fifth of the time, unless it is very slow.
-	period := max(minPeriod, min(5*lasts, 2*lasts+100*time.Millisecond))
-	return r.fetch(min(max(int(measureTime/period), minTrains), maxTrains), packets, period)
-}
-
-func nextLength(packets int, gap time.Duration, overflowed bool) int {
-	want := int(min(trainTime/max(gap, 1), time.Duration(4*packets), maxTrainPackets))
-	if overflowed {
-		want = min(want, packets/2)
-	}
-	return max(trainStep, (want+trainStep-1)/trainStep*trainStep)
-}
-
-// usualGap is the median over trains of the time per packet.
-func usualGap(arrivals []xdpudt.Arrival) time.Duration {
-	var gaps []time.Duration
-	for first, i := 0, 1; i <= len(arrivals); i++ {
-		if i < len(arrivals) && arrivals[i].Sent == arrivals[first].Sent {
-			continue
-		}
-		if n := i - 1 - first; n >= trainStep/4 {
-			gaps = append(gaps, (arrivals[i-1].At-arrivals[first].At)/time.Duration(n))
-		}
-		first = i
-	}
-	if len(gaps) == 0 {
-		return trainTime // longer trains would fare no better
-	}
-	slices.Sort(gaps)
-	return min(max(gaps[len(gaps)/2], 0), time.Second/trainStep)
-}
 
 func (r *Receiver) fetch(trains, packets int, period time.Duration) ([]xdpudt.Arrival, error) {
 	var mu sync.Mutex

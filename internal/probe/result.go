@@ -24,6 +24,10 @@ type Result struct {
 	PairMedian Estimate `json:"pair_median"`
 	PairMean   Estimate `json:"pair_mean"`
 
+	// Lossy is set if over a tenth of the packets were lost. If a policer did
+	// that, the capacity is the rate of its bursts, not the rate that it allows.
+	Lossy bool `json:"lossy"`
+
 	Reverse     bool    `json:"reverse"`
 	PacketBytes int     `json:"packet_bytes"`
 	Bytes       uint64  `json:"bytes"`
@@ -79,6 +83,7 @@ func (r *Receiver) measure() (Result, error) {
 	stats := r.Stats()
 	result := analyse(arrivals, stats.Path)
 	result.PacketBytes, result.Bytes, result.LostPackets = stats.MTU, stats.BytesReceived, stats.PacketsMissed
+	result.Lossy = 10*stats.PacketsMissed > stats.PacketsReceived
 	return result, nil
 }
 
