@@ -134,6 +134,8 @@ func TestBadFilesNameLineAndCause(t *testing.T) {
 		{swap("501", "-501"), "is not a whole number"},
 		{swap("501", "99999999999999999999"), "is too large"},
 		{swap("1500", "70000"), `line 7: bytes "70000" is too large`},
+		{swap("1,rx_usecs", ",rx_usecs"), "line 5: run is empty"},
+		{swap(",origin", "1,origin"), "line 3: origin describes the whole study"},
 		{swap("1500", ""), "line 7: bytes is empty"},
 		{swap("1500", "1,500"), "line 7: 10 cells under 9 column names"},
 		{swap("format,1", "format,2"), "line 2: the file has format 2"},
@@ -144,7 +146,7 @@ func TestBadFilesNameLineAndCause(t *testing.T) {
 		{plain + "2,rx_usecs,5\n1,rx_frames,5\n", "line 10: run 1 resumes"},
 		{plain + strings.Repeat("1,,,1,1500,0,,9,\n1,,,1,1500,0,,8,\n", 9), "time runs backwards"},
 		{plain + `1,label,"` + strings.Repeat("x\n", 1<<20), "line 9: the row is longer than 64 KiB"},
-		{plain[:strings.Index(plain, "1,rx")], "ends without a packet"},
+		{strings.Split(plain, "1,rx")[0], "ends without a packet"},
 	} {
 		if _, err := collect(strings.NewReader(c.text)); err == nil || !strings.Contains(err.Error(), c.want) {
 			t.Errorf("got %v, want %s", err, c.want)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"math"
+	"slices"
 	"strings"
 	"time"
 	"unicode/utf8"
@@ -64,8 +65,12 @@ func (r *csvReader) readRow() error {
 	if name = canonical(name); name == formatFact {
 		return r.checkVersion()
 	}
-	if absent(r.cells[colRun]) {
+	isNamed := func(f fact) bool { return name == canonical(f.name) }
+	if absent(r.cells[colRun]) && !slices.ContainsFunc(r.run.facts(), isNamed) {
 		return r.readFact(name, r.header.facts())
+	}
+	if slices.ContainsFunc(r.header.facts(), isNamed) {
+		return r.errorf("%s describes the whole study, so its run must be empty", r.cells[colName])
 	}
 	if err := r.enterRun(); err != nil {
 		return err
