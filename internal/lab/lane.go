@@ -9,7 +9,8 @@ import (
 const (
 	never = time.Duration(math.MaxInt64)
 	// maxHeldBytes bounds a lane's memory: 2 Gbit/s for a second.
-	maxHeldBytes = 256 << 20
+	maxHeldBytes     = 256 << 20
+	maxReservedBytes = 16 << 20
 )
 
 // lane is one direction of the wire. It takes frames and gives them back when
@@ -32,12 +33,19 @@ type lane struct {
 func newLane(cfg WireConfig, stream uint64, frameBytes int) *lane {
 	// Cross traffic has its own generator, so which packets are lost does not
 	// depend on when they arrive.
-	return &lane{
+	l := &lane{
 		cfg:        cfg,
 		rng:        rand.New(rand.NewPCG(cfg.Seed, 2*stream)),
 		link:       bottleneck{rng: rand.New(rand.NewPCG(cfg.Seed, 2*stream+1))},
 		frameBytes: frameBytes,
 	}
+	// Memory for a full path is taken now, since a garbage collection during a
+	// sender's start would stall the wire and mislead its controller.
+	full := cfg.BitsPerSecond / 8 * (cfg.RTT/2 + cfg.Queue).Seconds()
+	for float64(l.heldBytes) < min(full, maxReservedBytes) {
+		l.grow()
+	}
+	return l
 }
 
 // enter takes a copy of an Ethernet frame that reached the wire at the given time.
