@@ -1,6 +1,7 @@
 package cc
 
 import (
+	"cmp"
 	"time"
 )
 
@@ -48,6 +49,7 @@ type hybrid struct {
 	packetBytes int
 	rate        float64 // before any drain; zero until the first train is back
 	capacity    float64 // the receiver's estimate
+	lastRTT     time.Duration
 
 	tick  tick
 	meter deliveryMeter
@@ -63,25 +65,23 @@ type hybrid struct {
 
 // tick sums the feedback of about one SYN.
 type tick struct {
-	from, now       time.Duration
-	reachedBefore   uint64
-	sent, delivered float64
-	lost, lossRuns  float64
-	over, minRTT    time.Duration
-	// starved means that the application or the host held the sender back, and
-	// blocked that the window did.
-	starved, blocked bool
+	from, now      time.Duration
+	reachedBefore  uint64
+	sent, lossRuns float64
+	arrived        span
+	minRTT         time.Duration
+	// What held the sender back: the application, the host or the window.
+	idle, busy, blocked bool
 }
 
-func (t *tick) add(f *Feedback) {
+func (t *tick) add(f *Feedback, arrived span) {
 	t.now = f.Now
 	t.sent += f.Sent
-	t.delivered += f.Delivered
-	t.over += f.DeliveredOver
-	t.lost += float64(f.Lost)
+	t.arrived.add(arrived)
 	t.lossRuns += lossRuns(f)
 	t.minRTT = leastRTT(t.minRTT, f.MinRTT)
-	t.starved = t.starved || f.AppLimited || f.HostLimited
+	t.idle = t.idle || f.AppLimited
+	t.busy = t.busy || f.HostLimited
 	t.blocked = t.blocked || f.WindowLimited
 }
 
@@ -128,11 +128,15 @@ func (c *hybrid) Update(f *Feedback) Decision {
 	if f.Timeout {
 		c.onTimeout(f)
 	}
+	arrived := span{packets: f.Delivered, lost: float64(f.Lost), over: f.DeliveredOver}
+	if f.LastRTT > 0 {
+		arrived.rise, c.lastRTT = f.LastRTT-cmp.Or(c.lastRTT, f.LastRTT), f.LastRTT
+	}
 	if c.mode == starting {
-		c.runStartup(f)
+		c.runStartup(f, arrived)
 	}
 	// Timers are late by turns, so a tick may be a little short.
-	if c.tick.add(f); c.tick.length() >= SYN*3/4 {
+	if c.tick.add(f, arrived); c.tick.length() >= SYN*3/4 {
 		c.onTick(f)
 		c.tick = tick{from: f.Now, reachedBefore: f.Reached}
 	}
@@ -148,9 +152,7 @@ func (c *hybrid) onTick(f *Feedback) {
 		c.queue.forget()
 		c.siege = siege{}
 	}
-	if !c.showsDrain(f) {
-		c.meter.add(t)
-	}
+	c.meter.add(t.arrived)
 	c.queue.add(t.minRTT, c.queueLimit())
 	c.judgeLoss(f)
 	switch c.mode {
@@ -181,9 +183,9 @@ func (c *hybrid) onTimeout(f *Feedback) {
 		c.beginCruise(f, c.rate/2)
 	}
 	c.silent = true
-	c.meter = deliveryMeter{skip: true}
+	c.meter = deliveryMeter{skip: true, peak: c.meter.peak}
 	c.loss.ignoreBefore(f.Next + 1)
-	c.cruise.settledAt, c.cruise.cutBefore = f.Next+1, f.Next+1
+	c.cruise.settledAt = f.Next + 1
 }
 
 // linkRate is the best guess at the bottleneck's capacity. What was delivered

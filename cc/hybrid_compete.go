@@ -122,14 +122,14 @@ func (c *hybrid) runContest(f *Feedback) {
 		c.expectQueue()
 		return
 	}
-	lost := t.lost > 0 && (c.loss.share() < lossMargin/4 || c.loss.congested()) && t.reachedBefore > s.recoveryEnd
+	lost := t.arrived.lost > 0 && (c.loss.share() < lossMargin/4 || c.loss.congested()) && t.reachedBefore > s.recoveryEnd
 	if lost {
 		s.top, s.epoch, s.recoveryEnd = s.window, f.Now, f.Next
 		s.window = max(cubicKeep*s.window, minWindow)
 		s.reno = s.window
 		c.loss.ignoreBefore(f.Next)
-	} else if !t.starved || t.blocked {
-		s.grow(f.Now, t.delivered)
+	} else if !t.idle && !t.busy {
+		s.grow(f.Now, t.arrived.packets)
 	}
 	if s.truceWindow > 0 {
 		if f.Now >= s.truceAt {

@@ -50,6 +50,7 @@ type cruise struct {
 	// The last cut: when, before which packet, and at what queueing delay.
 	cutAt, cutQueue time.Duration
 	cutBefore       uint64
+	growth          float64 // the latest, per second
 	// use is the share of the rate that was used lately.
 	use float64
 }
@@ -57,7 +58,7 @@ type cruise struct {
 // noteUse averages over about eight ticks, which covers a cut's measurements.
 func (s *cruise) noteUse(t *tick, rate float64) {
 	use := 1.0
-	if t.starved && rate > 0 {
+	if t.idle && rate > 0 {
 		use = min(t.sent/(rate*t.length().Seconds()), 1)
 	}
 	s.use += (use - s.use) / 8
@@ -69,7 +70,7 @@ func (s *cruise) underused() bool { return s.use < 0.25 }
 // beginCruise starts from a rate that may be well below the path's.
 func (c *hybrid) beginCruise(f *Feedback, rate float64) {
 	c.mode, c.rate = cruising, max(rate, leastRate)
-	c.cruise = cruise{settledAt: f.Next, cutBefore: f.Next, use: 1, emptied: true}
+	c.cruise = cruise{settledAt: f.Next, use: 1, emptied: true}
 	c.cruise.backlog = max(f.InFlight-c.rate*c.queue.base.Seconds(), 0)
 	c.cruise.backlog = min(c.cruise.backlog, c.rate*c.queue.delay().Seconds())
 	if c.rate < loneShare*c.capacity || c.capacity == 0 {
@@ -134,7 +135,7 @@ func (c *hybrid) runCruise(f *Feedback) {
 		c.loss.undoRate, c.loss.overflowed = 0, false
 		c.cut(f)
 	case c.cutWasShort(f):
-		c.fall(f)
+		c.fall(f, c.meter.recent().rate()/(1-c.loss.share()))
 	case q.raised && q.empty && s.emptied:
 		// Another flow saw the limit first and cut. All must, to stay equal.
 		c.cut(f)
@@ -147,7 +148,7 @@ func (c *hybrid) runCruise(f *Feedback) {
 func (c *hybrid) grow() {
 	s, t := &c.cruise, &c.tick
 	dt := t.length().Seconds()
-	if (t.starved || t.blocked) && t.sent < c.rate*dt/2 {
+	if (t.idle || t.busy || t.blocked) && t.sent < c.rate*dt/2 {
 		return // a rate that is not used is not tested
 	}
 	if c.siege.held && c.queue.full {
@@ -162,6 +163,7 @@ func (c *hybrid) grow() {
 	if s.quiet > 0 {
 		growth = max(growth, min(growth+searchGrowth*s.quiet.Seconds(), searchStep/c.lag().Seconds()))
 	}
+	s.growth = growth
 	c.rate *= 1 + growth*dt
 }
 
@@ -179,33 +181,42 @@ func (c *hybrid) delivered() float64 {
 	if recent.rate() == 0 {
 		return c.rate
 	}
-	rate := recent.rate() / (1 - c.loss.share())
+	age := (c.queue.base + recent.over/2).Seconds()
+	rate := recent.rate()
+	// What was sent slowly, in a drain or by a stalled host, arrives slowly. Then
+	// only the share that passed counts. A window that a full queue has closed is
+	// no such excuse.
+	if !c.tick.blocked || !c.queue.full {
+		meant := min(c.rate/(1+c.cruise.growth*age), c.meter.peak*overdrive)
+		if passed := meant * min(recent.passed(), 1); rate < keptUp*passed {
+			rate = passed
+		}
+	}
 	if !c.siege.held {
 		// The measurement is a round trip old. Near flows have kept their
 		// growth since, so far ones do too.
-		rate *= 1 + min(c.growth()*(c.queue.base+recent.over/2).Seconds(), sharedCut)
+		rate *= 1 + min(c.growth()*age, sharedCut)
 	}
-	// A sender that was held back delivered less than the path could.
-	return rate / max(c.cruise.use, 0.01)
+	return rate / (1 - c.loss.share())
 }
 
 // cut falls to the receiver's rate, and a little below.
 func (c *hybrid) cut(f *Feedback) {
 	s := &c.cruise
 	c.siege.noteCut(c.rate)
-	c.fall(f)
+	c.fall(f, c.delivered())
 	s.cutAt, s.cutBefore, s.cutQueue, s.emptied = f.Now, f.Next, c.queue.standing(), false
 }
 
-func (c *hybrid) fall(f *Feedback) {
+func (c *hybrid) fall(f *Feedback, delivered float64) {
 	s, q, before := &c.cruise, &c.queue, c.rate
-	c.rate = min(c.rate, max(c.delivered(), c.rate/deepestCut))
+	c.rate = min(c.rate, max(delivered, c.rate/deepestCut))
 	excess := before - c.rate
 	c.rate = max(c.rate*(1-c.cutShare()), leastRate)
 
 	// What was sent too fast in the last round trip is queued but not yet seen.
 	queued := c.rate * q.delay().Seconds()
-	if !c.loss.congested() { // or else it was dropped
+	if c.tick.arrived.lost <= c.loss.tolerance()*c.tick.arrived.packets+1 { // or else it was dropped
 		queued += excess * q.rtt().Seconds()
 	}
 	s.backlog = max(min(s.backlog+queued, f.InFlight-c.rate*q.base.Seconds()), 0)
@@ -220,15 +231,12 @@ func (c *hybrid) fall(f *Feedback) {
 // cutWasShort reports whether packets from before the last cut now arrive well
 // below the new rate, as when the cut's measurement straddled a fall in capacity.
 func (c *hybrid) cutWasShort(f *Feedback) bool {
-	congested := c.queue.full || c.tick.lost > 0
-	return congested && f.Reached < c.cruise.cutBefore && c.cruise.cutAt > 0 && c.delivered() < c.rate*(1-sharedCut)
-}
-
-// showsDrain reports whether the latest tick covers packets that were held back
-// to drain the queue. Their rate is not the path's.
-func (c *hybrid) showsDrain(f *Feedback) bool {
-	s := &c.cruise
-	return c.mode == cruising && s.settledAt > s.cutBefore && f.Reached > s.cutBefore && c.tick.reachedBefore <= s.settledAt
+	if f.Reached >= c.cruise.cutBefore {
+		return false
+	}
+	recent := c.meter.recent()
+	hindered := recent.passed() < keptUp*(1-c.loss.share()) && (c.queue.full || recent.lost > 0)
+	return hindered && recent.rate() < keptUp*c.rate*(1-c.loss.share())
 }
 
 // trialRate leaves out, during a trial, the allowance for the path's own loss.

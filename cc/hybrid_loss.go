@@ -17,7 +17,7 @@ const (
 	// trialPackets have left or trialMost has passed.
 	trialTime    = 4 * SYN
 	trialMost    = 25 * SYN
-	trialPackets = 128
+	trialPackets = 1024
 	// trialFlows bounds the number of flows that a trial allows for.
 	trialFlows = 8
 	// trialMemory is how many trials make up the estimate of the path's loss.
@@ -63,6 +63,15 @@ type lossJudge struct {
 
 func (j *lossJudge) share() float64 { return min(j.random.share(), mostRandomLoss) }
 
+// tolerance is the most that the path's own loss may be, given how few packets
+// the trials have seen: two standard deviations above their count, starting from
+// the 2% that is common on poor paths.
+func (j *lossJudge) tolerance() float64 {
+	const priorPackets, priorLost = 200, 4
+	lost := j.random.lost + 2*math.Sqrt(j.random.lost*j.random.runLength())
+	return min(max((lost+priorLost)/(j.random.packets+priorPackets), j.share()), mostRandomLoss)
+}
+
 func (j *lossJudge) margin() float64 { return lossMargin + j.share()/4 }
 
 // congested reports whether the sum is beyond chance. Random loss lifts it to h
@@ -95,10 +104,10 @@ func (c *hybrid) judgeLoss(f *Feedback) {
 		j.counting = t.reachedBefore >= j.from
 		return
 	}
-	seen := lossCount{t.delivered + t.lost, t.lost, t.lossRuns}
+	seen := lossCount{t.arrived.packets + t.arrived.lost, t.arrived.lost, t.lossRuns}
 	// Congestion lasts. One tick's loss, however heavy, is a fade or a stalled
 	// host, so it takes three to reach the threshold.
-	step, most := seen.lost-(j.share()+j.margin())*seen.packets, j.threshold()/(standingTicks-1)
+	step, most := seen.lost-(j.tolerance()+j.margin())*seen.packets, j.threshold()/(standingTicks-1)
 	j.excess = max(j.excess+min(max(step, -most), most), 0)
 	if !j.inTrial {
 		return
@@ -118,7 +127,7 @@ func (c *hybrid) endTrial() {
 		return
 	}
 	expected := j.random.share() * j.trial.packets
-	chance := 2 + 3*math.Sqrt(expected*(2*j.random.runLength()-1))
+	chance := 2 + 3*math.Sqrt(j.tolerance()*j.trial.packets*(2*j.random.runLength()-1))
 	suspect, undoRate := j.suspect, j.undoRate
 	j.suspect, j.undoRate = 0, 0
 	if j.overflowed && (j.trial.lost <= expected+chance || c.burst.clipped(j.trial, c.rate)) {

@@ -59,22 +59,33 @@ func (g *queueGauge) forget() { *g = queueGauge{base: g.base} }
 
 func (g *queueGauge) forgetRise() { g.raised = false }
 
-// span is some packets and the time that they took to arrive.
+// span is what the receiver reported over some time.
 type span struct {
-	packets float64
-	over    time.Duration
+	packets, lost float64
+	over          time.Duration // on the receiver's clock
+	rise          time.Duration // of the round trip
 }
 
-func (s *span) add(packets float64, over time.Duration) {
-	s.packets += packets
-	s.over += over
+func (s *span) add(o span) {
+	*s = span{s.packets + o.packets, s.lost + o.lost, s.over + o.over, s.rise + o.rise}
 }
 
+// rate is that at which the packets arrived, or zero.
 func (s span) rate() float64 {
 	if s.over <= 0 {
 		return 0
 	}
 	return s.packets / s.over.Seconds()
+}
+
+// passed is the share of its sending rate at which the span arrived. Sending
+// took as long as arriving less the rise of the round trip, whether the pacer,
+// the host or the application set the pace.
+func (s span) passed() float64 {
+	if s.rate() == 0 {
+		return 1
+	}
+	return s.packets / (s.packets + s.lost) * max(1-s.rise.Seconds()/s.over.Seconds(), 0)
 }
 
 // deliveryMeter measures the receiver's rate over as long as it takes to see a
@@ -86,27 +97,38 @@ type deliveryMeter struct {
 	skip bool // the next delivery's time covers an outage
 }
 
-func (m *deliveryMeter) add(t *tick) {
-	if t.delivered == 0 {
-		return
-	}
+func (m *deliveryMeter) add(s span) {
 	if m.skip {
-		m.skip = false
+		m.skip = s.packets == 0
 		return
 	}
-	if m.open.add(t.delivered, t.over); m.open.packets < spanPackets || m.open.over < SYN/2 {
+	if m.open.add(s); m.open.packets < spanPackets || m.open.over < SYN/2 {
 		return
 	}
 	copy(m.done[1:], m.done[:])
 	m.done[0], m.open = m.open, span{}
 	m.peak /= 1 + m.done[0].over.Seconds()/peakMemory.Seconds()
-	m.peak = max(m.peak, m.recent().rate())
+	var all span
+	for _, s := range m.done {
+		all.add(s)
+	}
+	if m.done[standingTicks-1].over > 0 {
+		m.peak = max(m.peak, all.rate())
+	}
 }
 
+// recent sums the latest spans, without one that is far slower than the others:
+// in that one, something on the way stood still.
 func (m *deliveryMeter) recent() span {
-	sum := m.open
-	for _, s := range m.done {
-		sum.add(s.packets, s.over)
+	var sum span
+	for i, s := range m.done {
+		others := min(m.done[(i+1)%standingTicks].rate(), m.done[(i+2)%standingTicks].rate())
+		if s.rate() >= keptUp*others {
+			sum.add(s)
+		}
+	}
+	if sum.over == 0 {
+		return m.open
 	}
 	return sum
 }

@@ -1,6 +1,9 @@
 package cc
 
-import "time"
+import (
+	"cmp"
+	"time"
+)
 
 const (
 	// firstFlight leaves unpaced, so that its spacing on arrival shows the
@@ -15,6 +18,9 @@ const (
 	lastJump = 4 * flightGrowth
 	// blindGrowth takes its place where nothing could be measured.
 	blindGrowth = 4
+	// flightsPerTrip makes a flight short enough to be measured before much
+	// more has been sent at its pace.
+	flightsPerTrip = 4
 	// overdrive is how much faster than the measured rate a flight is sent, to
 	// find out whether that rate is the path's.
 	overdrive = 1.5
@@ -34,27 +40,19 @@ type startup struct {
 	reached uint64
 	// arrived leaves out the first report, whose time covers the pause before
 	// the flight.
-	arrived           span
-	lost              float64
-	firstRTT, lastRTT time.Duration
+	arrived span
 }
 
-func (c *hybrid) runStartup(f *Feedback) {
+func (c *hybrid) runStartup(f *Feedback, arrived span) {
 	s := &c.start
 	s.blocked = s.blocked || f.WindowLimited
-	if s.arrived.over > 0 && f.DeliveredOver > max(c.queue.base/2, 4*s.arrived.over) && c.queue.base > standingQueue {
+	if s.arrived.over > 0 && arrived.over > max(c.queue.base/2, 4*s.arrived.over) && c.longPath() {
 		// The flight's tail was lost or held back, and this came a round trip later.
 		c.endFlight(f)
 		return
 	}
 	if s.reached > s.first {
-		s.arrived.add(f.Delivered, f.DeliveredOver)
-		s.lost += float64(f.Lost)
-	} else {
-		s.firstRTT = f.LastRTT
-	}
-	if f.LastRTT > 0 {
-		s.lastRTT = f.LastRTT
+		s.arrived.add(arrived)
 	}
 	s.reached = f.Reached
 	switch {
@@ -65,49 +63,49 @@ func (c *hybrid) runStartup(f *Feedback) {
 	}
 }
 
-// hindered reports whether the flight arrived more slowly than it was sent. The
-// time that it took to send is that of its arrival less the growth of the round
-// trip, which holds also where the host or the application set the pace.
-func (s *startup) hindered() bool {
-	sending := s.arrived.over - (s.lastRTT - s.firstRTT)
-	return s.arrived.rate() > 0 && s.firstRTT > 0 &&
-		s.arrived.rate()*sending.Seconds() < keptUp*(s.arrived.packets+s.lost)
-}
+// longPath is false where a host's jitter is as long as a flight. There a flight
+// proves nothing, and it is cheap to go on until a queue stands.
+func (c *hybrid) longPath() bool { return c.queue.base > standingQueue }
 
 func (c *hybrid) endFlight(f *Feedback) {
 	s := &c.start
-	measured, rtt := s.arrived.rate(), max(c.queue.base, time.Microsecond)
-	window, paced := s.window, c.rate > 0
-	switch {
-	case s.hindered() && (paced || c.precise):
-		window *= flightGrowth
-		if c.capacity == 0 {
-			c.capacity = measured // until the receiver has seen enough to say
-		}
-		// On a short path a host's jitter looks the same, and it is cheap to go
-		// on until a queue stands.
-		if paced && rtt > standingQueue && lastJump*s.window >= measured*rtt.Seconds() {
+	measured, hindered := s.arrived.rate(), s.arrived.passed() < keptUp
+	if c.rate == 0 && (s.arrived.packets < firstFlight/4 || !c.precise) {
+		// Too few reports covered the first flight, but the receiver timed it too.
+		measured, hindered = f.ArrivalRate, f.ArrivalRate > 0
+	}
+	rtt := max(c.queue.base, time.Microsecond).Seconds()
+	if c.rate > 0 && c.longPath() && measured > 0 {
+		// A flow that already fills its round trip must heed lesser signs as well.
+		congested := (c.queue.full || c.loss.congested()) && !c.cruise.underused()
+		if trip := measured * rtt; hindered && lastJump*s.window >= trip || congested && s.window >= trip {
 			c.beginCruise(f, measured)
 			return
 		}
+	}
+	window := s.window
+	switch {
+	case hindered:
+		window *= flightGrowth
 		c.rate = overdrive * measured
-	case !paced:
+		c.capacity = cmp.Or(c.capacity, measured) // until the receiver has seen enough
+	case c.rate == 0:
 		window *= blindGrowth
-		c.rate = window / rtt.Seconds()
+		c.rate = flightsPerTrip * window / rtt
 	default:
 		if s.blocked {
 			window *= blindGrowth
 		}
-		c.rate = max(c.rate, 2*measured, min(c.capacity, blindGrowth*measured))
+		c.rate = max(c.rate, 2*measured, min(overdrive*c.capacity, blindGrowth*measured))
 	}
 	c.rate = max(c.rate, leastRate)
 	c.beginFlight(f, min(window, max(c.guard(c.rate), firstFlight)))
 }
 
-// beginFlight sizes a flight to last a quarter of a round trip, and long enough
+// beginFlight sizes a flight to be a part of a round trip, and long enough
 // for several reports, if the window allows.
 func (c *hybrid) beginFlight(f *Feedback, window float64) {
-	length := max(c.queue.base/4, time.Millisecond)
+	length := max(c.queue.base/flightsPerTrip, time.Millisecond)
 	if !c.precise {
 		length = max(length, 3*SYN)
 	}
@@ -119,18 +117,15 @@ func (c *hybrid) beginFlight(f *Feedback, window float64) {
 // application holds below the path's rate meets none, and stays in it.
 func (c *hybrid) watchStartup(f *Feedback) {
 	c.cruise.noteUse(&c.tick, c.rate)
-	// On a long path the flights see congestion first, and their own queue and
-	// loss must not be counted again.
-	flying := c.queue.base > standingQueue && !c.cruise.underused()
-	if c.rate == 0 || flying || !c.queue.full && !c.loss.congested() {
-		return
+	switch {
+	case c.rate == 0:
+	case c.cruise.underused():
+		// The queue is somebody else's, but loss may come from our bursts.
+		if c.loss.congested() {
+			c.rate = min(c.rate, max(c.rate/2, firstFlight/max(c.queue.base, SYN).Seconds()))
+			c.loss.ignoreBefore(f.Next)
+		}
+	case !c.longPath() && (c.queue.full || c.loss.congested()):
+		c.beginCruise(f, min(c.rate, c.delivered()))
 	}
-	if c.cruise.underused() && !c.loss.congested() {
-		return
-	}
-	rate := c.rate
-	if measured := c.meter.recent().rate(); measured > 0 && !c.cruise.underused() {
-		rate = min(rate, measured)
-	}
-	c.beginCruise(f, rate)
 }
