@@ -61,7 +61,7 @@ func (l *lane) deliver(now time.Duration, to *Conn, in *Input) {
 
 // BenchmarkPacket measures each end's cost for one full packet at 10 GbE's
 // rate: engine, pacer, capacity estimator, checksum, and the copy between the
-// connection's buffer and the frame. The application's own copy is left out.
+// connection's buffer and the frame. Write and Read run, but are not timed.
 func BenchmarkPacket(b *testing.B) {
 	for _, loss := range []float64{0, 0.01} {
 		for _, window := range []int{1000, 20_000, 200_000} {
@@ -78,26 +78,25 @@ func benchmarkPacket(b *testing.B, window int, loss float64) {
 	sender := New(now, Config{Controller: steady{Rate: rate, Eager: true}}, session)
 	receiver := New(now, Config{}, session)
 	forward, back := &lane{lost: func() bool { return r.Float64() < loss }}, &lane{lost: func() bool { return false }}
-	in := new(Input)
+	in, application := new(Input), make([]byte, 128<<10)
 
 	var sending, receiving time.Duration
 	turn := func() {
 		now += step
 		forward.due, back.due = now+rtt/2, now+rtt/2
-		start := time.Now()
 		for sender.Writable() {
-			space, _ := sender.Reserve()
-			_ = sender.Commit(len(space))
+			_, _ = sender.Write(application)
 		}
+		start := time.Now()
 		back.deliver(now, sender, in)
 		sender.Transmit(now, forward, 0)
 		middle := time.Now()
 		forward.deliver(now, receiver, in)
 		receiver.Transmit(now, back, 0)
-		for data, _ := receiver.Peek(); len(data) > 0; data, _ = receiver.Peek() {
-			receiver.Consume(len(data))
-		}
 		sending, receiving = sending+middle.Sub(start), receiving+time.Since(middle)
+		for receiver.Readable() {
+			_, _ = receiver.Read(application)
+		}
 	}
 	for warm := now + 15*rtt; now < warm; {
 		turn()
