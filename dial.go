@@ -172,11 +172,12 @@ func (d *dial) send(now time.Duration) {
 	}
 }
 
-func (d *dial) receive(now time.Duration, packet []byte) {
+// receive reports whether the dial has become a connection.
+func (d *dial) receive(now time.Duration, packet []byte) (connected bool) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.conn != nil || d.err != nil {
-		return
+		return d.conn != nil
 	}
 	d.dialer.Receive(now, packet)
 	if session, done, err := d.dialer.Result(); done {
@@ -184,6 +185,7 @@ func (d *dial) receive(now time.Duration, packet []byte) {
 	} else {
 		d.send(now)
 	}
+	return d.conn != nil
 }
 
 func (d *dial) cancel(err error) {

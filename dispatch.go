@@ -56,7 +56,9 @@ func (e *Endpoint) dispatch(now time.Duration, p *loop.Port, run []link.Packet) 
 			c.receive(now, p, run)
 			return
 		case d != nil && d.peer == from:
-			d.receive(now, run[0].Data) // which may make the connection for the rest
+			if d.receive(now, run[0].Data) && !wire.IsHandshake(run[0].Data) {
+				continue // it completed a rendezvous, and is the connection's first
+			}
 		case dest == 0:
 			e.onHandshake(now, &run[0])
 		default:

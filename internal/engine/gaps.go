@@ -90,6 +90,11 @@ func (c *Conn) sendNaks(now time.Duration, out Output) {
 		return
 	}
 	g := &c.gaps
+	if !c.session.Extended && c.acks.number == 0 {
+		// A NAK that comes before any rate sample drops libudt to 16 packets a second.
+		c.acks.dueAt, c.acks.confirm = now, true
+		c.sendAcks(now, out)
+	}
 	if now-g.latenessAt > reorderMemory {
 		g.lateness, g.latenessAt = g.lateness/2, now
 	}

@@ -192,3 +192,14 @@ func TestAPlainPeerIsPromptedAtTheStart(t *testing.T) {
 	}
 	p.must(p.rtt+2*cc.SYN, "a repeat of the first ACK", func() bool { return p.a.traffic.BytesAcked > 0 })
 }
+
+func TestAPlainPeerGetsAnAckBeforeItsFirstNak(t *testing.T) {
+	p := newPair(t, setup{plain: true})
+	var kinds []wire.Kind
+	p.a.filter = p.dropData(3)
+	p.b.filter = func(h wire.Header, _ []byte) bool { kinds = append(kinds, h.Kind()); return true }
+	p.finish(p.sendAndClose(50_000), time.Second)
+	if kinds[0] != wire.KindAck || kinds[1] != wire.KindNak {
+		t.Errorf("sent %x", kinds)
+	}
+}
