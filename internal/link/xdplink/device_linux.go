@@ -62,7 +62,7 @@ func (d *Device) open(name string, opt Options) error {
 		return err
 	}
 	if opt.HardwareStamps {
-		d.stampErr = d.keep(settings.EnableHardwareStamps())
+		d.stampErr = d.keep(enableStamps(settings, opt.Mode))
 	}
 	if err := d.start(opt); err != nil {
 		return err

@@ -20,6 +20,7 @@ import (
 	"github.com/xdpudt/xdpudt/afxdp"
 	"github.com/xdpudt/xdpudt/internal/lab"
 	"github.com/xdpudt/xdpudt/internal/link"
+	"github.com/xdpudt/xdpudt/internal/route"
 	"github.com/xdpudt/xdpudt/internal/testenv"
 )
 
@@ -164,10 +165,10 @@ func resources(t *testing.T) [3]int {
 	return [3]int{len(fds), strings.Count(string(maps), "socket:") + strings.Count(string(maps), "bpf-map"), runtime.NumGoroutine()}
 }
 
-func lockedKiB(t *testing.T) (kiB int) {
+func residentKiB(t *testing.T) (kiB int) {
 	status, err := os.ReadFile("/proc/self/status")
 	must(t, err)
-	_, rest, _ := strings.Cut(string(status), "VmPin:")
+	_, rest, _ := strings.Cut(string(status), "RssAnon:")
 	_, err = fmt.Sscan(rest, &kiB)
 	must(t, err)
 	return kiB
@@ -183,7 +184,7 @@ func TestReopeningLeaksNothing(t *testing.T) {
 		}
 	}
 	cycle()
-	before, cycles := resources(t), 100
+	before, resident, cycles := resources(t), residentKiB(t), 100
 	if testing.Short() {
 		cycles = 10
 	}
@@ -194,7 +195,9 @@ func TestReopeningLeaksNothing(t *testing.T) {
 		now := resources(t)
 		return now[0] <= before[0] && now[1] <= before[1] && now[2] <= before[2]
 	})
-	eventually(t, "frames to be unpinned", func() bool { return lockedKiB(t) == 0 })
+	if grown, leak := residentKiB(t)-resident, cycles*(afxdp.Config{}).MemoryBytes()>>10; grown > leak/2 {
+		t.Errorf("grew by %d KiB: the frames are not unmapped", grown)
+	}
 }
 
 func TestMemoryScalesWithQueues(t *testing.T) {
@@ -272,5 +275,29 @@ func TestLimitedPrivileges(t *testing.T) {
 		if got, _ := child(t, c.host, c.memlock, c.drop); !strings.Contains(got, c.want) {
 			t.Errorf("memlock %d without capabilities %#x: want %q, got %s", c.memlock, c.drop, c.want, got)
 		}
+	}
+}
+
+// veth answers the program's question for a hardware stamp, with zero.
+func TestStampingProgramDelivers(t *testing.T) {
+	l := testenv.Pair(t, lab.Options{})
+	a, peer := open(t, l.A, Options{}), kernelSocket(t, l.B, port)
+	must(t, l.A.Do(func() error {
+		a.mu.Lock()
+		defer a.mu.Unlock()
+		must(t, a.stop())
+		a.queues = nil
+		return a.start(Options{HardwareStamps: true})
+	}))
+	if a.StampError() != nil {
+		testenv.Skipf(t, "needs Linux 6.3 with BTF: %v", a.StampError())
+	}
+	mac, err := l.A.MAC()
+	must(t, err)
+	a.setHost(route.Host{MAC: [6]byte(mac), MTU: 1500, Addresses: []netip.Addr{l.A.IPv4}})
+	must(t, a.AddPort(netip.AddrPortFrom(l.A.IPv4, port), false))
+	write(t, peer, l.A.IPv4, []byte("x"))
+	if p := a.expect([]byte("x"))[0]; p.Stamp == 0 || p.Hardware != 0 {
+		t.Errorf("stamps %v and %v", p.Stamp, p.Hardware)
 	}
 }

@@ -88,3 +88,14 @@ func awaitCarrier(settings *nic.Device) {
 		}
 	}
 }
+
+// enableStamps changes the NIC only if the program would get to see the stamps.
+func enableStamps(settings *nic.Device, mode Mode) (nic.Restore, error) {
+	if mode == Generic {
+		return nil, errors.New("generic mode has no hardware stamps")
+	}
+	if features, err := settings.XDPFeatures(); err != nil || !features.RxTimestamp {
+		return nil, errors.New("the driver or kernel gives XDP programs no hardware stamps")
+	}
+	return settings.EnableHardwareStamps()
+}
