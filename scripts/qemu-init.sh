@@ -23,7 +23,12 @@ echo "board: Linux $(uname -r), driver $(basename "$(readlink /sys/class/net/eth
 
 zerocopy() {
 	sleep 1 # lets the last command's stray packets arrive before the driver is reset
-	xdpudt "$@" --dev eth0 --xdp zerocopy
+	# SIGQUIT makes a command that hangs say where. The file spares us a progress bar.
+	timeout -s QUIT 60 xdpudt "$@" --dev eth0 --xdp zerocopy 2>/tmp/errors || {
+		grep -v '^runtime\.\|/src/runtime/' /tmp/errors >&2
+		{ grep eth0 /proc/interrupts /proc/net/dev; sleep 1; grep eth0 /proc/interrupts /proc/net/dev; } >&2
+		false
+	}
 }
 
 bench() {

@@ -103,7 +103,7 @@ run_board() {
 }
 
 fail() {
-	tail -n 60 "$work"/*.log >&2
+	tail -n 200 "$work"/*.log >&2
 	die "$@"
 }
 
