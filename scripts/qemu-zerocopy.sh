@@ -95,8 +95,11 @@ run_board() {
 	./xdpudt bench -s -B $host_ip -p 9003 &>peer-bench.log &
 
 	# With two CPUs or with IPv6, the guest panics in the driver's ordinary transmit path.
+	# Once the emulated NIC's ring has been full, QEMU never reads the tap again
+	# by itself. Behind the filter, each new packet makes it try.
 	qemu-system-arm -M orangepi-pc -display none -monitor none -no-reboot -serial file:console.log \
-		-nic "tap,ifname=tap0,script=no,downscript=no,mac=$board_mac" \
+		-nic "tap,id=net0,ifname=tap0,script=no,downscript=no,mac=$board_mac" \
+		-object filter-buffer,id=filter0,netdev=net0,queue=tx,interval=1000 \
 		-kernel "$cache/vmlinuz" -dtb "$cache/$dtb" -initrd initrd \
 		-append "console=ttyS0,115200 quiet panic=-1 maxcpus=1 ipv6.disable=1 -- $board_ip $board_mac $host_ip $host_mac"
 	grep -q '^board: done' console.log && wait $sender && wait $receiver
