@@ -2,7 +2,7 @@
 # Process 1 of the board that qemu-zerocopy.sh boots. That script reads the
 # lines that begin with "board:".
 set -eu
-board_ip=$1 board_mac=$2 host_ip=$3 host_mac=$4
+board_ip=$1 board_mac=$2 host_ip=$3 host_mac=$4 window=$5 bench_bytes=$6
 
 /bin/busybox --install -s /bin
 export PATH=/bin
@@ -24,7 +24,7 @@ echo "board: Linux $(uname -r), driver $(basename "$(readlink /sys/class/net/eth
 zerocopy() {
 	sleep 1 # lets the last command's stray packets arrive before the driver is reset
 	# SIGQUIT makes a command that hangs say where. The file spares us a progress bar.
-	timeout -s QUIT 60 xdpudt "$@" --dev eth0 --xdp zerocopy 2>/tmp/errors || {
+	timeout -s QUIT 120 xdpudt "$@" --dev eth0 --xdp zerocopy 2>/tmp/errors || {
 		grep -v '^runtime\.\|/src/runtime/' /tmp/errors >&2
 		{ grep eth0 /proc/interrupts /proc/net/dev; sleep 1; grep eth0 /proc/interrupts /proc/net/dev; } >&2
 		false
@@ -32,8 +32,8 @@ zerocopy() {
 }
 
 bench() {
-	zerocopy bench -c "$host_ip" -p 9003 -t 2 -J "$@" >/tmp/report || { cat /tmp/report && false; }
-	echo "board: bench" "$@" $(tr -d ' \t' </tmp/report | grep -oE '"(path|xdp_mode|timestamps)":"[a-z]*"')
+	zerocopy bench -c "$host_ip" -p 9003 -n "$bench_bytes" -w "$window" --verify -J "$@" >/tmp/report || { tail -n 30 /tmp/report && false; }
+	echo "board: bench $* $(tr -d ' \t' </tmp/report | grep -oE '"(xdp_mode|verified)":"?[a-z]+"?' | tr '\n' ' ')"
 }
 
 zerocopy recv "$host_ip:9001" /tmp/file

@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
 # Runs xdpudt with zero-copy AF_XDP on a real driver: stmmac, on an Orange Pi PC
 # that QEMU emulates. A file goes from a kernel UDP peer to the board and back,
-# and a short bench runs each way. The emulator says nothing about speed.
+# and a bench that checks every byte runs each way.
+# The emulator says nothing about speed.
 #
 # Needs root, Debian 12 and Go. The board's kernel and busybox come from apt and
 # are kept in ~/.cache/xdpudt/armhf; remove that to get newer ones.
@@ -11,7 +12,10 @@ readonly kernel_package=linux-image-6.12-armmp
 readonly dtb=sun8i-h3-orangepi-pc.dtb
 readonly host_ip=198.18.0.1 host_mac=02:00:00:00:00:01
 readonly board_ip=198.18.0.2 board_mac=02:00:00:00:00:02
-readonly file_mib=16 # more than the board's receive buffers, so that each is reused
+# The emulated NIC stops receiving for good once its 512 descriptors are all in
+# use. So the file is smaller than that, and the bench has a small window. The
+# bench moves enough to use each of the socket's 8192 receive buffers again.
+readonly file_kib=256 window_kib=128 bench_mib=16
 readonly limit_seconds=420
 readonly cache=${XDG_CACHE_HOME:-$HOME/.cache}/xdpudt/armhf
 scripts=$(cd "$(dirname "$0")" && pwd)
@@ -72,7 +76,7 @@ build() {
 	go build -C "$scripts/.." -o "$work/xdpudt" ./cmd/xdpudt
 	install "$scripts/qemu-init.sh" "$work/root/init"
 	(cd "$work/root" && find . | cpio --quiet -o -H newc) >"$work/initrd"
-	head -c "${file_mib}M" /dev/urandom >"$work/sent"
+	head -c "${file_kib}K" /dev/urandom >"$work/sent"
 }
 
 # Runs as process 1 of private PID and network namespaces, so that the peers,
@@ -95,13 +99,11 @@ run_board() {
 	./xdpudt bench -s -B $host_ip -p 9003 &>peer-bench.log &
 
 	# With two CPUs or with IPv6, the guest panics in the driver's ordinary transmit path.
-	# Once the emulated NIC's ring has been full, QEMU never reads the tap again
-	# by itself. Behind the filter, each new packet makes it try.
 	qemu-system-arm -M orangepi-pc -display none -monitor none -no-reboot -serial file:console.log \
-		-nic "tap,id=net0,ifname=tap0,script=no,downscript=no,mac=$board_mac" \
-		-object filter-buffer,id=filter0,netdev=net0,queue=tx,interval=1000 \
+		-nic "tap,ifname=tap0,script=no,downscript=no,mac=$board_mac" \
 		-kernel "$cache/vmlinuz" -dtb "$cache/$dtb" -initrd initrd \
-		-append "console=ttyS0,115200 quiet panic=-1 maxcpus=1 ipv6.disable=1 -- $board_ip $board_mac $host_ip $host_mac"
+		-append "console=ttyS0,115200 quiet panic=-1 maxcpus=1 ipv6.disable=1 -- \
+			$board_ip $board_mac $host_ip $host_mac ${window_kib}K ${bench_mib}M"
 	grep -q '^board: done' console.log && wait $sender && wait $receiver
 }
 
@@ -117,8 +119,9 @@ check_results() {
 	cmp -s "$work/sent" "$work/returned" || fail "the board sent back other bytes than it received"
 	# The mode is what the kernel answers to XDP_OPTIONS, not what was asked for.
 	[[ $(grep -c '^board: bench.*"xdp_mode":"zerocopy"' "$work/console.log") == 2 ]] || fail "a bench was not zero-copy"
+	[[ $(grep -c '^board: bench.*"verified":true' "$work/console.log") == 2 ]] || fail "a bench was not verified"
 	grep '^board: ' "$work/console.log" | tr -d '\r'
-	echo "ok: $file_mib MiB went each way intact, with zero-copy AF_XDP"
+	echo "ok: a file of $file_kib KiB and $bench_mib MiB of bench data went each way intact, with zero-copy AF_XDP"
 }
 
 if [[ ${1-} == --inside && $$ == 1 ]]; then
