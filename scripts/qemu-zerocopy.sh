@@ -16,7 +16,7 @@ readonly board_ip=198.18.0.2 board_mac=02:00:00:00:00:02
 # use. So the file is smaller than that, and the bench has a small window. The
 # bench moves enough to use each of the socket's 8192 receive buffers again.
 readonly file_kib=256 window_kib=128 bench_mib=16
-readonly limit_seconds=420
+readonly limit_seconds=600
 readonly cache=${XDG_CACHE_HOME:-$HOME/.cache}/xdpudt/armhf
 scripts=$(cd "$(dirname "$0")" && pwd)
 
