@@ -30,7 +30,7 @@ const (
 
 // What a report shows. Factors are estimates as multiples of the true capacity.
 var (
-	Controllers = []string{"daimd"}
+	Controllers = []string{"daimd", "hybrid"}
 	Factors     = []float64{0.1, 0.5, 1, 2, 5, 10, 50}
 )
 

@@ -34,6 +34,7 @@ type page struct {
 	CostTable              table
 	Effect                 *effect.Result
 	EffectCharts           []chart.Chart
+	EffectTable            table
 	Machine                [][2]string
 }
 
@@ -53,7 +54,7 @@ func WriteHTML(w io.Writer, s *analysis.Study, simulated *effect.Result) error {
 		p.EstimateTables = append(p.EstimateTables, estimateTable(s, clock))
 	}
 	if simulated != nil {
-		p.EffectCharts = effectCharts(simulated)
+		p.EffectCharts, p.EffectTable = effectCharts(simulated), effectTable(simulated)
 	}
 	return pageTemplate.Execute(w, p)
 }

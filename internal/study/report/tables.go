@@ -9,6 +9,7 @@ import (
 	"unicode"
 
 	"github.com/xdpudt/xdpudt/internal/study/analysis"
+	"github.com/xdpudt/xdpudt/internal/study/effect"
 	"github.com/xdpudt/xdpudt/internal/units"
 )
 
@@ -118,6 +119,25 @@ func rangeCell(r analysis.Range, format func(float64) string) cell {
 	default:
 		return cell{Text: format(r.Median), Detail: format(r.Min) + " to " + format(r.Max)}
 	}
+}
+
+func effectTable(r *effect.Result) table {
+	t := table{Caption: "Convergence and fairness (simulated)", Columns: []string{"estimate ÷ true capacity"}}
+	for _, factor := range r.Factors {
+		t.Columns = append(t.Columns, fmt.Sprint(factor))
+	}
+	for _, curve := range r.Curves {
+		times, shares := []cell{{Text: curve.Controller + ", time to fill the link"}}, []cell{{Text: curve.Controller + ", share"}}
+		for _, p := range curve.Points {
+			took := fmt.Sprintf("%.1f s", p.Convergence.Seconds())
+			if !p.Converged {
+				took = "over " + took
+			}
+			times, shares = append(times, cell{Text: took}), append(shares, cell{Text: fmt.Sprintf("%.0f%%", 100*p.Share)})
+		}
+		t.Rows = append(t.Rows, times, shares)
+	}
+	return t
 }
 
 // WriteText writes the study's tables and its recommendation for a terminal.

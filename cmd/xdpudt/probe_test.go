@@ -1,0 +1,32 @@
+package main
+
+import (
+	"encoding/json"
+	"testing"
+)
+
+// probeJSON spells out the documented names, apart from the type that writes them.
+type probeJSON struct {
+	Capacity    float64 `json:"capacity_bits_per_second"`
+	Low         float64 `json:"capacity_low_bits_per_second"`
+	High        float64 `json:"capacity_high_bits_per_second"`
+	Timestamps  string  `json:"timestamps"`
+	Coalescence struct {
+		Detected *bool `json:"detected"`
+	} `json:"coalescence"`
+	Error string `json:"error"`
+}
+
+func (p *process) probed() (r probeJSON) {
+	p.t.Helper()
+	must(p.t, json.Unmarshal([]byte(p.stdout.String()), &r))
+	return r
+}
+
+func TestProbeFailures(t *testing.T) {
+	t.Parallel()
+	command(t, "probe").exits(1, "name one HOST")
+	if r := command(t, "probe -J 127.0.0.1 -p "+heldPort(t)).exits(1).probed(); r.Error == "" || r.Capacity != 0 {
+		t.Errorf("with no server: %+v", r)
+	}
+}
