@@ -11,7 +11,7 @@ const (
 	hostSlack = 20 * time.Millisecond
 	// ringBytes bounds what that slack may put into the receiving host. It is
 	// below what an AF_XDP ring or a well-sized socket buffer holds.
-	ringBytes = 4 << 20
+	ringBytes = 5 << 20
 	// leastWindow lets a few small writes, or a probe pair and its successors,
 	// leave whatever the rate.
 	leastWindow = 16

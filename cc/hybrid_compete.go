@@ -12,7 +12,7 @@ const (
 	// truceTime is how long a competing flow keeps its packets out of the queue,
 	// so that others like it, on any terrestrial path, notice and do the same.
 	truceTime = 500 * time.Millisecond
-	// truceEvery bounds the time between truces, and the share they take.
+	// truceEvery spaces the truces that go by the clock, and bounds their cost.
 	truceEvery = 10 * truceTime
 
 	// CUBIC's constants, from RFC 9438.
@@ -60,7 +60,7 @@ func (c *hybrid) watchSiege(f *Feedback) bool {
 		return false
 	}
 	if s.held && f.Now < c.contest.resumeBy {
-		c.mode, c.siege, c.contest.truceAt, c.contest.truceWindow = competing, siege{}, f.Now, 0
+		c.mode, c.siege, c.contest.truceEnd = competing, siege{}, f.Now
 		c.contest.resumeBy = 0
 		return true
 	}
@@ -95,17 +95,16 @@ type contest struct {
 	epoch             time.Duration // when the window was last cut
 	recoveryEnd       uint64
 	peak              time.Duration // the longest standing queue since the truce
-	truceAt           time.Duration // when the last one ended, or this one will
+	truceEnd          time.Duration
 	// A rival that has just backed off looks like one that has left. Until
 	// resumeBy, one cut that fails to empty the queue brings the window back.
-	resumeBy    time.Duration
-	truceWindow float64 // zero outside a truce
+	resumeBy time.Duration
 }
 
 func (c *hybrid) beginContest(f *Feedback, rate float64) {
 	window := max(rate*c.queue.rtt().Seconds(), minWindow)
 	c.mode, c.rate, c.siege = competing, rate, siege{}
-	c.contest = contest{window: window, reno: window, top: window, truceAt: f.Now, recoveryEnd: f.Next}
+	c.contest = contest{window: window, reno: window, top: window, truceEnd: f.Now, recoveryEnd: f.Next}
 	// The rival has been gaining during the siege, so skip CUBIC's plateau.
 	c.contest.epoch = f.Now - seconds(c.contest.plateau())
 	c.loss.ignoreBefore(f.Next)
@@ -118,32 +117,30 @@ func (c *hybrid) runContest(f *Feedback) {
 	s, t, q := &c.contest, &c.tick, &c.queue
 	if q.empty {
 		c.beginCruise(f, c.rate)
-		s.resumeBy = f.Now + truceEvery
 		c.expectQueue()
+		if f.Now%truceEvery > 2*truceTime {
+			s.resumeBy = f.Now + truceEvery
+		}
 		return
 	}
 	lost := t.arrived.lost > 0 && (c.loss.share() < lossMargin/4 || c.loss.congested()) && t.reachedBefore > s.recoveryEnd
-	if lost {
+	switch {
+	case lost:
 		s.top, s.epoch, s.recoveryEnd = s.window, f.Now, f.Next
 		s.window = max(cubicKeep*s.window, minWindow)
 		s.reno = s.window
 		c.loss.ignoreBefore(f.Next)
-	} else if !t.idle && !t.busy {
+	case !t.idle && !t.busy:
 		s.grow(f.Now, t.arrived.packets)
 	}
-	if s.truceWindow > 0 {
-		if f.Now >= s.truceAt {
-			s.truceWindow, s.peak = 0, 0
-		}
-		return
-	}
-	if !lost {
+	if f.Now >= s.truceEnd && !lost {
 		c.rate = max(s.window/q.rtt().Seconds(), leastRate)
+		s.peak = max(s.peak, q.standing())
 	}
-	s.peak = max(s.peak, q.standing())
-	if since := f.Now - s.truceAt; since > truceEvery || since > truceTime && (lost || q.delay() < s.peak*3/4) {
-		s.truceWindow = max(c.rate*q.base.Seconds()*(1-sharedCut), minWindow)
-		s.truceAt = f.Now + max(truceTime, 3*q.rtt())
+	// Among many flows no one's truce shows in the queue, so some go by the clock.
+	due := f.Now/truceEvery != t.from/truceEvery
+	if due || f.Now-s.truceEnd > truceTime && (lost || q.delay() < s.peak*3/4) {
+		s.truceEnd, s.peak = f.Now+max(truceTime, 3*q.rtt()), 0
 	}
 }
 
@@ -155,8 +152,8 @@ func (s *contest) grow(now time.Duration, delivered float64) {
 
 func (c *hybrid) contestDecision() Decision {
 	window := c.contest.window
-	if c.contest.truceWindow > 0 {
-		window = min(window, c.contest.truceWindow)
+	if c.tick.from < c.contest.truceEnd {
+		window = min(window, c.rate*c.queue.base.Seconds()*(1-sharedCut))
 	}
 	// The pacer spends the window, since reports come too seldom to clock it.
 	rate := max(window/c.queue.rtt().Seconds(), leastRate)

@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-var (
+const (
 	// leastGrowth is the rate's growth per second at the link's capacity.
 	leastGrowth = 0.025
 	// sharing is the further growth per second for each factor e by which the
@@ -17,9 +17,7 @@ var (
 	// loneCut takes its place for a flow that has the link to itself, and so
 	// grows by leastGrowth only.
 	loneCut = 0.015
-)
 
-const (
 	// A flow is alone from loneShare of the capacity, which allows for the
 	// estimate's error, and is surely not below sharedShare.
 	loneShare, sharedShare = 0.9, 0.7
@@ -29,6 +27,8 @@ const (
 	searchGrowth = 2.0
 	// searchStep bounds that growth per round trip, and so the overshoot.
 	searchStep = 0.25
+	// searchLead starts the search at speed where there is word of spare capacity.
+	searchLead = 500 * time.Millisecond
 	// farLag is how long a flow from the other side of the world takes to
 	// answer a queue.
 	farLag = 300 * time.Millisecond
@@ -51,6 +51,8 @@ type cruise struct {
 	cutAt, cutQueue time.Duration
 	cutBefore       uint64
 	growth          float64 // the latest, per second
+	// knownCapacity is the estimate on which quiet was reckoned.
+	knownCapacity float64
 	// use is the share of the rate that was used lately.
 	use float64
 }
@@ -74,7 +76,7 @@ func (c *hybrid) beginCruise(f *Feedback, rate float64) {
 	c.cruise.backlog = max(f.InFlight-c.rate*c.queue.base.Seconds(), 0)
 	c.cruise.backlog = min(c.cruise.backlog, c.rate*c.queue.delay().Seconds())
 	if c.rate < loneShare*c.capacity || c.capacity == 0 {
-		c.cruise.quiet = time.Second / 2
+		c.cruise.quiet = searchLead
 	} else {
 		c.expectQueue()
 	}
@@ -100,6 +102,7 @@ func (c *hybrid) cutShare() float64 {
 
 // expectQueue allows the time to win back a cut, build a queue and hear of it.
 func (c *hybrid) expectQueue() {
+	c.cruise.knownCapacity = c.capacity
 	growth := c.growth()
 	building := math.Sqrt(2 * c.queueLimit().Seconds() / growth)
 	c.cruise.quiet = -seconds(c.cutShare()/growth+building) - c.lag()
@@ -151,11 +154,14 @@ func (c *hybrid) grow() {
 	if (t.idle || t.busy || t.blocked) && t.sent < c.rate*dt/2 {
 		return // a rate that is not used is not tested
 	}
-	if c.siege.held && c.queue.full {
+	if c.siege.held && c.queue.full || c.loss.congested() {
 		return
 	}
 	growth := c.growth()
 	if c.queue.empty {
+		if c.capacity > overdrive*s.knownCapacity {
+			s.quiet, s.knownCapacity = max(s.quiet, searchLead), c.capacity
+		}
 		s.quiet += t.length()
 	} else {
 		s.quiet = min(s.quiet, 0)

@@ -11,8 +11,11 @@ const (
 	// lossMargin is the share of packets that may be lost, beyond the path's
 	// own loss and a quarter of that, without counting towards congestion.
 	lossMargin = 0.005
-	// mostRandomLoss bounds the loss that is put down to the path.
-	mostRandomLoss = 0.3
+	// commonLoss is the most that is put down to a path on a trial's word alone.
+	// Up to mostRandomLoss is, where no other flow can be the cause.
+	commonLoss, mostRandomLoss = 0.03, 0.3
+	// stampError is how well hosts time a round trip at best.
+	stampError = 30 * time.Microsecond
 	// A trial sends below the delivered rate for at least trialTime, and until
 	// trialPackets have left or trialMost has passed.
 	trialTime    = 4 * SYN
@@ -45,11 +48,16 @@ type lossJudge struct {
 	excess float64   // the cumulative sum, in packets
 	from   uint64    // losses before this packet have been answered
 
-	trial    lossCount
-	trialEnd uint64 // the first packet after the trial; zero while it is being sent
-	trialAt  time.Duration
-	inTrial  bool
-	counting bool
+	// unshared means that the last trial had most of the link, or met no queue at all.
+	unshared bool
+
+	trial lossCount
+	// trialWait sums the queueing delay of the trial's packets, in seconds.
+	trialWait float64
+	trialEnd  uint64 // the first packet after the trial; zero while it is being sent
+	trialAt   time.Duration
+	inTrial   bool
+	counting  bool
 	// suspect is the loss of a trial that was far above the estimate. The cut
 	// may have been too small, so it takes a second trial to believe it.
 	suspect float64
@@ -61,7 +69,14 @@ type lossJudge struct {
 	depth      time.Duration
 }
 
-func (j *lossJudge) share() float64 { return min(j.random.share(), mostRandomLoss) }
+func (j *lossJudge) share() float64 { return min(j.random.share(), j.ceiling()) }
+
+func (j *lossJudge) ceiling() float64 {
+	if j.unshared {
+		return mostRandomLoss
+	}
+	return commonLoss
+}
 
 // tolerance is the most that the path's own loss may be, given how few packets
 // the trials have seen: two standard deviations above their count, starting from
@@ -69,7 +84,7 @@ func (j *lossJudge) share() float64 { return min(j.random.share(), mostRandomLos
 func (j *lossJudge) tolerance() float64 {
 	const priorPackets, priorLost = 200, 4
 	lost := j.random.lost + 2*math.Sqrt(j.random.lost*j.random.runLength())
-	return min(max((lost+priorLost)/(j.random.packets+priorPackets), j.share()), mostRandomLoss)
+	return min(max((lost+priorLost)/(j.random.packets+priorPackets), j.share()), j.ceiling())
 }
 
 func (j *lossJudge) margin() float64 { return lossMargin + j.share()/4 }
@@ -89,6 +104,7 @@ func (j *lossJudge) ignoreBefore(packet uint64) {
 
 func (j *lossJudge) beginTrial(f *Feedback) {
 	j.ignoreBefore(f.Next)
+	j.trialWait = 0
 	j.trial, j.trialEnd, j.trialAt, j.inTrial = lossCount{}, 0, f.Now, true
 }
 
@@ -114,41 +130,48 @@ func (c *hybrid) judgeLoss(f *Feedback) {
 	}
 	if !c.queue.full {
 		j.trial.add(seen, 1)
+		j.trialWait += seen.packets * c.queue.delay().Seconds()
 	}
 	if j.trialEnd != 0 && f.Reached >= j.trialEnd {
 		c.endTrial()
 	}
 }
 
+// trialWasUnshared reports whether other flows can be ruled out as the cause of
+// the trial's loss: we had most of the link, or met no queue at all, or have cut
+// so far that they would have had to give way too.
+func (c *hybrid) trialWasUnshared() bool {
+	j := &c.loss
+	noQueue := stampError + c.queueLimit() - standingQueue
+	return max(c.rate, j.undoRate) > sharedShare*c.linkRate() ||
+		j.trialWait < j.trial.packets*noQueue.Seconds()*3/4 || j.undoRate > deepestCut*c.rate
+}
+
 func (c *hybrid) endTrial() {
 	j := &c.loss
-	j.inTrial = false
+	j.inTrial, j.unshared = false, c.trialWasUnshared()
 	if j.trial.packets == 0 {
 		return
 	}
-	expected := j.random.share() * j.trial.packets
+	surplus := j.trial.lost - j.share()*j.trial.packets
 	chance := 2 + 3*math.Sqrt(j.tolerance()*j.trial.packets*(2*j.random.runLength()-1))
-	suspect, undoRate := j.suspect, j.undoRate
-	j.suspect, j.undoRate = 0, 0
-	if j.overflowed && (j.trial.lost <= expected+chance || c.burst.clipped(j.trial, c.rate)) {
-		// The loss was not the path's own, so the queue is too short for bursts.
-		if c.burst.shorten(c.rate, j.depth.Seconds()*c.linkRate(), c.tick.now) && j.trial.lost > expected+chance {
-			j.undoRate = undoRate
-			return
-		}
-	}
+	// Loss that was not the path's own, at a short queue, is a sign of bursts.
+	shortened := j.overflowed && (surplus <= chance || c.burst.clipped(j.trial, c.rate)) &&
+		c.burst.shorten(c.rate, j.depth.Seconds()*c.linkRate(), c.tick.now)
 	switch {
-	case j.trial.lost < expected-chance:
-		j.random = j.trial
-	case j.trial.lost <= expected+chance:
+	case surplus < -chance:
+		j.random, j.suspect, j.undoRate = j.trial, 0, 0
+	case surplus <= chance:
 		j.random.add(j.trial, 1-1.0/trialMemory)
-	case suspect == 0 || j.trial.share() < suspect/2:
-		j.suspect, j.undoRate = j.trial.share(), undoRate
+		j.suspect, j.undoRate = 0, 0
+	case shortened:
+	case j.suspect == 0 || j.trial.share() < j.suspect/2 || j.trial.share() > j.ceiling():
+		j.suspect = j.trial.share()
 	default:
-		j.random, j.excess = j.trial, 0
-		if undoRate > c.rate && j.trial.share() < mostRandomLoss {
-			c.rate, c.cruise.quiet = undoRate, c.cruise.undoQuiet
+		if j.undoRate > c.rate {
+			c.rate, c.cruise.quiet = j.undoRate, c.cruise.undoQuiet
 		}
+		j.random, j.excess, j.suspect, j.undoRate = j.trial, 0, 0, 0
 	}
 }
 

@@ -39,7 +39,14 @@ var papers = []Experiment{
 }
 
 // own are the experiments that repeat no paper.
-var own = []Experiment{}
+var own = []Experiment{
+	{"hybrid-lossy", "Hybrid: a long path with random loss", hybridLossy},
+	{"hybrid-feedback", "Hybrid: a wrong capacity estimate, and a plain receiver", hybridFeedback},
+	{"hybrid-hosts", "Hybrid: hosts and wires that stall", hybridHosts},
+	{"hybrid-fairness", "Hybrid: flows that start apart, or lie apart", hybridFairness},
+	{"hybrid-neighbour", "Hybrid: a deep queue, alone and beside TCP", hybridNeighbour},
+	{"hybrid-sweep", "Hybrid: rates, round trips, queues and loss", hybridSweep},
+}
 
 // All lists the named experiments.
 func All() []Experiment { return slices.Concat(papers, own) }
