@@ -1,9 +1,6 @@
 package cc
 
-import (
-	"errors"
-	"math"
-)
+import "errors"
 
 // AIMD is the general AIMD(α, β) of Wang, Cai, Liu and Shen, "AIMD Congestion
 // Control: Stability, TCP-friendliness, Delay Performance". The zero value is
@@ -31,7 +28,7 @@ func FriendlyAlpha(beta float64) float64 { return 3 * (1 - beta) / (1 + beta) }
 // WeightedAlpha returns the α with which AIMD(α, beta) gets weight times the
 // share of any TCP-friendly flow with the same round trip. It is the paper's
 // equation 12.
-func WeightedAlpha(beta, weight float64) float64 { return math.Pow(weight, 2) * FriendlyAlpha(beta) }
+func WeightedAlpha(beta, weight float64) float64 { return weight * weight * FriendlyAlpha(beta) }
 
 func (s *AIMD) params() []param {
 	return []param{

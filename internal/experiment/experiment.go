@@ -31,7 +31,7 @@ var papers = []Experiment{
 	{"aiad-fairness", "AIAD: fairness as flows grow (figure 3)", aiadFairness},
 	{"sabul-lemmas", "SABUL: oscillation, lock and excess loss (lemmas 3, 6, 7)", sabulLemmas},
 	{"sabul-fairness", "SABUL: two flows (lemma 8, table I)", sabulFairness},
-	{"aimd-red", "AIMD: 100 flows through RED (figures 6 to 12)", aimdRED},
+	{"aimd-red", "AIMD: 100 flows through RED (figures 6, 7 and 11)", aimdRED},
 	{"aimd-shares", "AIMD: friendly and weighted shares (equations 11, 12)", aimdShares},
 	{"mraimd-doubling", "MR-AIMD: doubling a window of 20 (figure 7)", mraimdDoubling},
 	{"mraimd-congested", "MR-AIMD: retransmissions under contention (figure 4)", mraimdCongested},
