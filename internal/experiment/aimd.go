@@ -71,7 +71,7 @@ func aimdRED(r *Runner, report *Report) error {
 		steady := s.Y[len(s.Y)/2:]
 		swings = append(swings, slices.Max(steady)-slices.Min(steady))
 		report.check(
-			near(s.Name+": mean window", mean(steady), 100, 0.1),
+			near(s.Name+": mean window", mean(steady), 100, 0.1).becauseIf(v.beta > 0.5, whyREDWindow),
 			near(s.Name+": % dropped", 100*res.Metrics(duration/2, duration).Loss(), 0.015, 0.5),
 		)
 		if v.most > 0 {

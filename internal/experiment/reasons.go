@@ -42,6 +42,9 @@ const (
 		"1000 packets, row 1 converges to equal shares. Our bottleneck is also all ours, so each pair adds up to more than it " +
 		"did on a public network."
 
+	whyREDWindow = "Equation 3 counts only the packets on the path. This smooth flow keeps the link full, and its window also " +
+		"covers RED's standing queue and the packets that wait for a report."
+
 	whyDoubling = "Equation 1, which we follow, gives 7.2 round trips. A report covers several packets, which stretches each round " +
 		"by about a tenth, for TCP as well."
 
