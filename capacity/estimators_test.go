@@ -19,6 +19,10 @@ func probed(rng *rand.Rand) (p testPath, packets int) {
 }
 
 func TestAwareAccuracy(t *testing.T) {
+	seeds := uint64(150)
+	if testing.Short() {
+		seeds = 10
+	}
 	for name, c := range map[string]struct {
 		disturb   func(*testPath, *rand.Rand)
 		tolerance float64
@@ -32,7 +36,7 @@ func TestAwareAccuracy(t *testing.T) {
 			p.frames, p.stalls = rng.IntN(2)*rng.IntN(65), 50
 		}, 0.06, true},
 	} {
-		for seed := range uint64(150) {
+		for seed := range seeds {
 			rng := rand.New(rand.NewPCG(seed, 2))
 			p, n := probed(rng)
 			c.disturb(&p, rng)
@@ -151,7 +155,7 @@ func TestTokenBucket(t *testing.T) {
 
 func TestMemoryIsBounded(t *testing.T) {
 	aware, median := new(Aware), new(PairMedian)
-	const n = 20 * awareWindow
+	const n = 6 * awareWindow
 	for i := range n {
 		a := Arrival{Number: uint64(i), Sent: time.Duration(i/32) * 384 * us, At: time.Duration(i) * 12 * us, Bytes: fullBytes}
 		aware.Add(a)

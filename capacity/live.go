@@ -14,6 +14,9 @@ const (
 	liveWindowMin, liveWindow, liveWindowMax = 64, 1024, 4096
 	// liveResults is a provisional reading and those of five full windows.
 	liveResults = 6
+	// liveRest calls of Capacity pass between two full windows. Only flows
+	// above some 300 Mbit/s fill them faster, and are then sampled more thinly.
+	liveRest = 3
 )
 
 var liveScratch = sync.Pool{New: func() any { return new(scratch) }}
@@ -25,10 +28,10 @@ type Live struct {
 	rate rateMeter
 	// steps fills to limit and then waits for Capacity to read it, so a fast
 	// flow is sampled and its cost stays bounded. It is due at that length.
-	steps      []step
-	limit, due uint16
-	results    [liveResults]float32 // bit/s, newest first; zero for "cannot tell"
-	warmup     uint8
+	steps        []step
+	limit, due   uint16
+	results      [liveResults]float32 // bit/s, newest first; zero for "cannot tell"
+	warmup, rest uint8
 }
 
 // Add takes every data packet, in arrival order, resent ones included.
@@ -49,7 +52,9 @@ func (l *Live) Add(a Arrival) {
 // Capacity returns the path's capacity in bits per second of IP packets, or
 // zero if it cannot tell. Call it regularly, such as every SYN: it does the work.
 func (l *Live) Capacity() float64 {
-	if l.limit > 0 && len(l.steps) >= int(l.due) {
+	if l.rest > 0 {
+		l.rest--
+	} else if l.limit > 0 && len(l.steps) >= int(l.due) {
 		l.readWindow()
 	}
 	// The median of the readings that could tell.
@@ -83,7 +88,7 @@ func (l *Live) readWindow() {
 		copy(l.results[1:], l.results[:])
 		l.results[0] = 0
 	}
-	l.steps, l.due = l.steps[:0], l.limit
+	l.steps, l.due, l.rest = l.steps[:0], l.limit, liveRest
 }
 
 // ArrivalRate returns the rate at which packets have been arriving while the
