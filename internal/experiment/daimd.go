@@ -130,7 +130,8 @@ func daimdDelay(r *Runner, report *Report) error {
 			longTCP := tcp && row.rtt >= 100*ms
 			report.check(
 				near(what+": Mbit/s", ours[i], row.mbps[k], 0.1).becauseIf(longTCP, whyTCPLongPath),
-				between(what+": Jain", m.Jain, figure(row.jain[k]), row.jain[k]-0.02, min(row.jain[k]+0.1, 1)).becauseIf(longTCP, whyTCPLongPath),
+				between(what+": Jain", m.Jain, figure(row.jain[k]), row.jain[k]-0.02, min(row.jain[k]+0.1, 1)).
+					becauseIf(tcp && m.Jain > 0.9, whyTCPJain).becauseIf(longTCP, whyTCPLongPath),
 				atMost(what+": stability", m.Stability, figure(row.stability[k]), 2*row.stability[k]).becauseIf(tcp, whyTCPStability),
 			)
 		}

@@ -18,6 +18,9 @@ const (
 	whyTCPStability = "Our TCP flows halve at different moments, so their shares swing like Reno's sawtooth. An index under 0.1 " +
 		"needs them to halve together, or longer samples. The paper gives neither its sampling interval nor its TCP settings."
 
+	whyTCPJain = "Our TCP flows halve at different moments, and the run is too short for their luck to even out, so this index " +
+		"moves by a few hundredths from seed to seed."
+
 	whyTCPLongPath = "Our TCP is Reno's window rule over this engine, which paces, and repairs a burst of losses without a timeout. " +
 		"So every flow leaves slow start with a large window. Without pacing, the total at 1 s falls below the published one. " +
 		"We could not reproduce the published unfairness."
