@@ -75,6 +75,9 @@ func (c *hybrid) endFlight(f *Feedback) {
 		measured, hindered = f.ArrivalRate, f.ArrivalRate > 0
 	}
 	rtt := max(c.queue.base, time.Microsecond).Seconds()
+	if c.rate > 0 && measured == 0 {
+		measured = c.meter.recent().rate() // one report covered the whole flight
+	}
 	if c.rate > 0 && c.longPath() && measured > 0 {
 		// A flow that already fills its round trip must heed lesser signs as well.
 		congested := (c.queue.full || c.loss.congested()) && !c.cruise.underused()
