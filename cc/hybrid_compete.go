@@ -9,6 +9,11 @@ const (
 	// siegeHalf, with two round trips, is longer than any hybrid flow takes to
 	// answer a queue, however far away it is.
 	siegeHalf = 750 * time.Millisecond
+	// emptyShare: a queue that is empty in under one tick of so many has only been
+	// left so by a rival's stalls. Among hybrid flows it is empty far more often.
+	emptyShare = 8
+	// peaceTicks of empty queue in a row end a contest. A truce gives many more.
+	peaceTicks = 10
 	// truceTime is how long a competing flow keeps its packets out of the queue,
 	// so that others like it, on any terrestrial path, notice and do the same.
 	truceTime = 500 * time.Millisecond
@@ -18,6 +23,9 @@ const (
 	// CUBIC's constants, from RFC 9438.
 	cubicKeep  = 0.7
 	cubicScale = 0.4
+	// contestKeep is the share kept on a loss. The truce that follows gives up
+	// the rest of what CUBIC would.
+	contestKeep = 0.8
 )
 
 // siege times a queue that our cuts do not empty. Either the path has become
@@ -26,11 +34,13 @@ const (
 type siege struct {
 	since   time.Duration    // when this half began
 	troughs [2]time.Duration // the least round trip of each half
-	half    uint8
-	cuts    uint8   // in this half
-	rate    float64 // before the first cut
-	lossy   bool    // the queue has overflowed in this half
-	held    bool    // a cut has failed to empty the queue
+	// Of its ticks, empties found the queue empty.
+	ticks, empties int32
+	half           uint8
+	cuts           uint8   // in this half
+	rate           float64 // before the first cut
+	lossy          bool    // the queue has overflowed in this half
+	held           bool    // a cut has failed to empty the queue
 }
 
 func (s *siege) noteCut(rate float64) {
@@ -51,17 +61,19 @@ func (s *siege) floor() time.Duration {
 // watchSiege reports whether it ended a siege.
 func (c *hybrid) watchSiege(f *Feedback) bool {
 	s, q := &c.siege, &c.queue
-	if q.empty {
-		*s = siege{}
-		return false
-	}
 	if s.rate == 0 {
 		s.since = f.Now
 		return false
 	}
+	if s.ticks++; q.empty {
+		if s.empties++; s.empties >= standingTicks && s.empties >= s.ticks/emptyShare {
+			*s = siege{}
+			return false
+		}
+	}
 	if s.held && f.Now < c.contest.resumeBy {
 		c.mode, c.siege, c.contest.truceEnd = competing, siege{}, f.Now
-		c.contest.resumeBy = 0
+		c.contest.resumeBy, c.contest.empties = 0, 0
 		return true
 	}
 	if c.tick.reachedBefore > c.cruise.settledAt {
@@ -76,7 +88,7 @@ func (c *hybrid) watchSiege(f *Feedback) bool {
 		return false
 	}
 	// An overflowing queue is level too.
-	if (s.troughs[0]-s.troughs[1]).Abs() < c.queueLimit()/8 && !s.lossy {
+	if (s.troughs[0]-s.troughs[1]).Abs() < c.queueLimit()/8 && !s.lossy && s.empties == 0 {
 		q.base = leastRTT(s.troughs[0], s.troughs[1])
 		q.forget()
 		c.beginCruise(f, s.rate)
@@ -93,6 +105,7 @@ func (c *hybrid) watchSiege(f *Feedback) bool {
 type contest struct {
 	window, reno, top float64
 	epoch             time.Duration // when the window was last cut
+	empties           int           // ticks in a row
 	recoveryEnd       uint64
 	peak              time.Duration // the longest standing queue since the truce
 	truceEnd          time.Duration
@@ -102,6 +115,9 @@ type contest struct {
 }
 
 func (c *hybrid) beginContest(f *Feedback, rate float64) {
+	// The rival took from us before the siege began. Take that back, but no more
+	// than we once had, than half the link, or than one cut can undo.
+	rate = max(rate, min(deepestCut*rate, c.meter.peak, c.linkRate()/2))
 	window := max(rate*c.queue.rtt().Seconds(), minWindow)
 	c.mode, c.rate, c.siege = competing, rate, siege{}
 	c.contest = contest{window: window, reno: window, top: window, truceEnd: f.Now, recoveryEnd: f.Next}
@@ -111,23 +127,29 @@ func (c *hybrid) beginContest(f *Feedback, rate float64) {
 }
 
 // plateau is the time from a cut until the window is back at top, in seconds.
-func (s *contest) plateau() float64 { return math.Cbrt(s.top * (1 - cubicKeep) / cubicScale) }
+func (s *contest) plateau() float64 { return math.Cbrt(s.top * (1 - contestKeep) / cubicScale) }
 
 func (c *hybrid) runContest(f *Feedback) {
 	s, t, q := &c.contest, &c.tick, &c.queue
-	if q.empty {
+	if s.empties++; !q.empty {
+		s.empties = 0
+	}
+	if s.empties >= peaceTicks {
 		c.beginCruise(f, c.rate)
 		c.expectQueue()
-		if f.Now%truceEvery > 2*truceTime {
-			s.resumeBy = f.Now + truceEvery
+		if s.resumeBy = 0; f.Now%truceEvery > 2*truceTime {
+			s.resumeBy = f.Now + 2*truceEvery
 		}
 		return
 	}
-	lost := t.arrived.lost > 0 && (c.loss.share() < lossMargin/4 || c.loss.congested()) && t.reachedBefore > s.recoveryEnd
+	// On a lossy path single losses are let pass, as long as the window is wide.
+	// A narrow one is a sign that the loss is a crowd's.
+	forgiven := c.loss.share() > lossMargin/4 && !c.loss.congested() && s.window > leastWindow
+	lost := t.arrived.lost > 0 && !forgiven && t.reachedBefore > s.recoveryEnd
 	switch {
 	case lost:
 		s.top, s.epoch, s.recoveryEnd = s.window, f.Now, f.Next
-		s.window = max(cubicKeep*s.window, minWindow)
+		s.window = max(contestKeep*s.window, 1)
 		s.reno = s.window
 		c.loss.ignoreBefore(f.Next)
 	case !t.idle && !t.busy:
@@ -141,13 +163,23 @@ func (c *hybrid) runContest(f *Feedback) {
 	due := f.Now/truceEvery != t.from/truceEvery
 	if due || f.Now-s.truceEnd > truceTime && (lost || q.delay() < s.peak*3/4) {
 		s.truceEnd, s.peak = f.Now+max(truceTime, 3*q.rtt()), 0
+		if due {
+			c.rate = max(min(c.rate, c.meter.recent().rate()), leastRate)
+		}
+		if due && s.window < leastWindow {
+			c.rate *= cubicKeep // so few packets measure a rate too coarsely
+		}
 	}
 }
 
 func (s *contest) grow(now time.Duration, delivered float64) {
 	s.reno += FriendlyAlpha(cubicKeep) * delivered / s.window
 	t := (now - s.epoch).Seconds() - s.plateau()
-	s.window = min(max(s.window, s.reno, s.top+cubicScale*t*t*t), s.window+delivered/2)
+	target := s.reno
+	if s.window > leastWindow { // the curve is far too steep for a few packets
+		target = max(target, s.top+cubicScale*t*t*t)
+	}
+	s.window = min(max(s.window, target), s.window+delivered/2)
 }
 
 func (c *hybrid) contestDecision() Decision {

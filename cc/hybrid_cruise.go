@@ -47,8 +47,9 @@ type cruise struct {
 	backlog          float64 // our packets in the queue, still to be drained
 	settledAt        uint64  // the first packet to show the last cut's full effect
 	emptied          bool    // the queue has been empty since then
-	// The last cut: when, before which packet, and at what queueing delay.
+	// The last cut: when, at what queueing delay, from what rate, before which packet.
 	cutAt, cutQueue time.Duration
+	cutRate         float64
 	cutBefore       uint64
 	growth          float64 // the latest, per second
 	// knownCapacity is the estimate on which quiet was reckoned.
@@ -87,7 +88,8 @@ func (c *hybrid) beginCruise(f *Feedback, rate float64) {
 // growth is the rate's relative increase per second. As in DAIMD it falls as
 // the rate nears the capacity. The logarithm keeps a wrong estimate harmless.
 func (c *hybrid) growth() float64 {
-	growth := leastGrowth + sharing*max(math.Log(loneShare*c.linkRate()/c.rate), 0)
+	room := max(math.Log(loneShare*c.linkRate()/c.rate), 0)
+	growth := leastGrowth + sharing*room
 	return min(growth, sharedCut/c.lag().Seconds())
 }
 
@@ -120,7 +122,7 @@ func (c *hybrid) runCruise(f *Feedback) {
 	}
 	c.burst.relax(f.Now, f.HostLimited)
 	settled := s.backlog == 0 && t.reachedBefore > s.settledAt
-	if !settled || !s.emptied || s.underused() {
+	if !settled || !s.emptied || s.underused() || q.empty && !c.recovered(f.Now) {
 		q.forgetRise()
 	}
 	if c.watchSiege(f) {
@@ -139,7 +141,7 @@ func (c *hybrid) runCruise(f *Feedback) {
 		c.cut(f)
 	case c.cutWasShort(f):
 		c.fall(f, c.meter.recent().rate()/(1-c.loss.share()))
-	case q.raised && q.empty && s.emptied:
+	case q.raised && q.empty:
 		// Another flow saw the limit first and cut. All must, to stay equal.
 		c.cut(f)
 	default:
@@ -173,11 +175,18 @@ func (c *hybrid) grow() {
 	c.rate *= 1 + growth*dt
 }
 
-// mayCutAgain reports whether a queue that is still full is ours to answer.
-// Until far flows have had time to cut as well, only a much longer one is.
+// recovered reports whether the last cut has been won back, or is long past.
+// Cutting sooner would make near flows answer one queue twice, before far ones
+// have once, and would hand the link to a flow that never answers.
+func (c *hybrid) recovered(now time.Duration) bool {
+	s := &c.cruise
+	return now-s.cutAt > farLag || s.emptied && c.rate >= s.cutRate*(1-loneCut)
+}
+
+// mayCutAgain reports whether a full queue is ours to answer.
 func (c *hybrid) mayCutAgain(now time.Duration) bool {
 	s := &c.cruise
-	return s.emptied || now-s.cutAt > farLag || c.queue.standing() > 2*max(s.cutQueue, c.queueLimit())
+	return c.recovered(now) || c.queue.standing() > 2*max(s.cutQueue, c.queueLimit())
 }
 
 // delivered is the sending rate that matches the receiver's, or the present
@@ -209,6 +218,7 @@ func (c *hybrid) delivered() float64 {
 // cut falls to the receiver's rate, and a little below.
 func (c *hybrid) cut(f *Feedback) {
 	s := &c.cruise
+	s.cutRate = c.rate
 	c.siege.noteCut(c.rate)
 	c.fall(f, c.delivered())
 	s.cutAt, s.cutBefore, s.cutQueue, s.emptied = f.Now, f.Next, c.queue.standing(), false
