@@ -250,9 +250,14 @@ func (c *hybrid) cutWasShort(f *Feedback) bool {
 	if f.Reached >= c.cruise.cutBefore {
 		return false
 	}
-	recent := c.meter.recent()
-	hindered := recent.passed() < keptUp*(1-c.loss.share()) && (c.queue.full || recent.lost > 0)
-	return hindered && recent.rate() < keptUp*c.rate*(1-c.loss.share())
+	// Every span must show it, which a stall cannot make them do.
+	least := keptUp * (1 - c.loss.share())
+	for _, s := range c.meter.done {
+		if s.passed() >= least || s.rate() >= least*c.rate {
+			return false
+		}
+	}
+	return true
 }
 
 // trialRate leaves out, during a trial, the allowance for the path's own loss.
