@@ -224,7 +224,7 @@ func (c *hybrid) decision() Decision {
 	case competing:
 		d = c.contestDecision()
 	}
-	d.Burst = c.burst.packets(d.Rate)
+	d.Burst = c.burstPackets(d.Rate)
 	if c.silent {
 		d.Window = min(d.Window, leastWindow)
 	}

@@ -3,8 +3,6 @@ package cc
 import (
 	"math"
 	"time"
-
-	"github.com/xdpudt/xdpudt/pacing"
 )
 
 const (
@@ -25,8 +23,6 @@ const (
 	trialFlows = 8
 	// trialMemory is how many trials make up the estimate of the path's loss.
 	trialMemory = 8
-	// burstRetry is how long a shortened burst stays so.
-	burstRetry = 10 * time.Second
 )
 
 // lossCount is a number of packets, of which some were lost in so many runs.
@@ -156,8 +152,8 @@ func (c *hybrid) endTrial() {
 	surplus := j.trial.lost - j.share()*j.trial.packets
 	chance := 2 + 3*math.Sqrt(j.tolerance()*j.trial.packets*(2*j.random.runLength()-1))
 	// Loss that was not the path's own, at a short queue, is a sign of bursts.
-	shortened := j.overflowed && (surplus <= chance || c.burst.clipped(j.trial, c.rate)) &&
-		c.burst.shorten(c.rate, j.depth.Seconds()*c.linkRate(), c.tick.now)
+	shortened := j.overflowed && (surplus <= chance || c.burstsClipped(j.trial)) &&
+		c.shortenBursts(j.depth)
 	switch {
 	case surplus < -chance:
 		j.random, j.suspect, j.undoRate = j.trial, 0, 0
@@ -172,50 +168,5 @@ func (c *hybrid) endTrial() {
 			c.rate, c.cruise.quiet = j.undoRate, c.cruise.undoQuiet
 		}
 		j.random, j.excess, j.suspect, j.undoRate = j.trial, 0, 0, 0
-	}
-}
-
-// burstLimit shortens the pacer's bursts for a queue that cannot hold one.
-type burstLimit struct {
-	most    int // zero for the pacer's own choice
-	retryAt time.Duration
-}
-
-func (b *burstLimit) packets(rate float64) int {
-	if b.most == 0 {
-		return 0
-	}
-	return min(b.most, pacing.Burst(rate))
-}
-
-func (b *burstLimit) current(rate float64) int {
-	if b.most == 0 {
-		return pacing.Burst(rate)
-	}
-	return b.packets(rate)
-}
-
-// clipped reports whether a trial lost the tails of its bursts: a good part of
-// them, in a run for at least every other one.
-func (b *burstLimit) clipped(trial lossCount, rate float64) bool {
-	return trial.runs >= trial.packets/float64(2*b.current(rate)) && trial.share() > 10*lossMargin
-}
-
-// shorten halves a burst that is not small against the packets that the queue
-// was seen to hold, and reports whether it did.
-func (b *burstLimit) shorten(rate, queuePackets float64, now time.Duration) bool {
-	burst := b.current(rate)
-	if burst == 1 || float64(burst) < queuePackets/4 {
-		return false
-	}
-	b.most, b.retryAt = burst/2, now+burstRetry
-	return true
-}
-
-// relax lengthens the burst again in time, and at once if the host cannot
-// keep up with so many short ones.
-func (b *burstLimit) relax(now time.Duration, hostLimited bool) {
-	if b.most != 0 && b.most < pacing.MaxBurst && (hostLimited || now >= b.retryAt) {
-		b.most, b.retryAt = b.most+1+b.most/4, now+burstRetry
 	}
 }

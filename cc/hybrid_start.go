@@ -7,7 +7,7 @@ import (
 
 const (
 	// firstFlight leaves unpaced, so that its spacing on arrival shows the
-	// bottleneck. It is QUIC's and TCP's first window in large deployments.
+	// bottleneck. It is the least that spans several reports.
 	firstFlight = 32
 	// flightGrowth is how much longer a flight may be than the one that
 	// measured its pace. It bounds the harm of a measurement that a token

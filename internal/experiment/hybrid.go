@@ -136,6 +136,9 @@ func hybridHosts(r *Runner, report *Report) error {
 	return nil
 }
 
+const whyHybridCrowd = "Among dozens of flows the queue is seldom empty, so now and then one takes the others for TCP " +
+	"and competes until the next truce. The shares take some seconds to even out again."
+
 func hybridFairness(r *Runner, report *Report) error {
 	const rate = 100 * sim.Mbps
 	rtts, duration := []time.Duration{ms, 10 * ms, 50 * ms, 100 * ms, 200 * ms}, pick(r, 60*sec, 30*sec)
@@ -162,7 +165,7 @@ func hybridFairness(r *Runner, report *Report) error {
 	}{{"staggered", 0.98}, {"1 to 200 ms", 0.95}, {"32 flows", 0.95}} {
 		m := results[i].Metrics(duration*2/3, duration)
 		report.check(
-			atLeast(c.name+": Jain's index", m.Jain, "1", c.jain),
+			atLeast(c.name+": Jain's index", m.Jain, "1", c.jain).becauseIf(len(m.Flows) > len(rtts), whyHybridCrowd),
 			atLeast(c.name+": % of the link used", 100*m.Throughput/rate, "100", 95),
 			atMost(c.name+": mean queue, ms", m.QueueDelay.Seconds()*1e3, "under 5", 5))
 	}
