@@ -16,7 +16,7 @@ const (
 	sharedCut = 0.08
 	// loneCut takes its place for a flow that has the link to itself, and so
 	// grows by leastGrowth only.
-	loneCut = 0.015
+	loneCut = 0.01
 
 	// A flow is alone from loneShare of the capacity, which allows for the
 	// estimate's error, and is surely not below sharedShare.

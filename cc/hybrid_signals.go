@@ -36,9 +36,9 @@ func (g *queueGauge) add(rtt, limit time.Duration) {
 	copy(g.recent[1:], g.recent[:])
 	g.recent[0] = rtt
 	standing := g.standing()
-	g.empty = rtt-g.base < limit*2/5
+	g.empty = rtt-g.base < limit-standingQueue*3/5
 	g.full = standing > limit
-	g.raised = g.raised || standing > limit*2/3
+	g.raised = g.raised || standing > limit-standingQueue/3
 }
 
 // standing is the delay that all the recent ticks had.
