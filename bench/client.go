@@ -3,6 +3,7 @@ package bench
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"strconv"
@@ -111,6 +112,11 @@ func (s *session) connect(ctx context.Context, addr string) error {
 	}
 	m, err := s.control.expect(ctx, "an answer", func(m message) bool { return m.Welcome != nil && len(m.Welcome.Cookie) == cookieBytes })
 	if err != nil {
+		if _, refused := errors.AsType[peerError](err); !refused {
+			// This may be no server but a receiver, which after an orderly
+			// close would keep the greeting as its file.
+			_ = conn.Abort()
+		}
 		return err
 	}
 	s.welcomed(m.Welcome)

@@ -103,9 +103,16 @@ func (f *benchFlags) runClient(ctx context.Context, cfg *xdpudt.Config, p *bench
 		return err
 	}
 	defer done()
+	// A test whose output is lost, as in "| head", would load the path for nobody.
+	testCtx, stop := context.WithCancelCause(ctx)
+	defer stop(nil)
+	p.writeFailed = stop
 	p.connecting(f.host, f.port, f.options)
 	client := bench.Client{Options: f.options, Watch: f.watch, Config: cfg, FirstPort: int(f.firstPort)}
-	report, err := client.Run(ctx, hostPort(f.host, f.port))
+	report, err := client.Run(testCtx, hostPort(f.host, f.port))
+	if errors.Is(err, bench.ErrInterrupted) && ctx.Err() == nil && testCtx.Err() != nil {
+		err = context.Cause(testCtx)
+	}
 	if f.output.plot != "" && len(report.Intervals) > 0 {
 		if plotErr := plotReport(report).Save(f.output.plot); plotErr != nil {
 			return errors.Join(fmt.Errorf("--plot: %w", plotErr), err)

@@ -15,6 +15,7 @@ import (
 	"unicode"
 
 	"github.com/spf13/pflag"
+	"golang.org/x/sys/unix"
 
 	"github.com/xdpudt/xdpudt"
 	"github.com/xdpudt/xdpudt/bench"
@@ -56,8 +57,12 @@ func (o *benchOutput) check() error {
 	if ext := strings.ToLower(filepath.Ext(o.plot)); ext != ".svg" && ext != ".png" {
 		return errors.New("the name of a --plot file must end in .svg or .png")
 	}
-	if _, err := os.Stat(filepath.Dir(o.plot)); err != nil {
-		return fmt.Errorf("--plot: %w", err)
+	err := unix.Access(o.plot, unix.W_OK)
+	if errors.Is(err, os.ErrNotExist) {
+		err = unix.Access(filepath.Dir(o.plot), unix.W_OK)
+	}
+	if err != nil {
+		return fmt.Errorf("--plot: cannot write %s: %w", o.plot, err)
 	}
 	return nil
 }
@@ -81,6 +86,8 @@ type benchPrinter struct {
 	title string
 	// banner says that a server is listening, given the next test's number.
 	banner func(test int) string
+	// writeFailed, if set, hears of each write that fails.
+	writeFailed func(error)
 
 	mu       sync.Mutex
 	err      error // of the first write that failed
@@ -92,8 +99,10 @@ type benchPrinter struct {
 func (p *benchPrinter) write(text string) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if _, err := io.WriteString(p.out, text); p.err == nil {
-		p.err = err
+	_, err := io.WriteString(p.out, text)
+	p.err = cmp.Or(p.err, err)
+	if err != nil && p.writeFailed != nil {
+		p.writeFailed(err)
 	}
 }
 

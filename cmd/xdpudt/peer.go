@@ -4,9 +4,11 @@ import (
 	"context"
 	"fmt"
 	"net"
+	"os"
 	"time"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/sys/unix"
 
 	"github.com/xdpudt/xdpudt"
 	"github.com/xdpudt/xdpudt/internal/units"
@@ -45,6 +47,20 @@ func fileArg(args []string) string {
 		return "-"
 	}
 	return args[1]
+}
+
+// warnIfClosed warns of a standard stream that was closed when the process
+// started. The Go runtime puts the null device in its place, open for both
+// reading and writing. Some callers pass just that on purpose, so it is no error.
+func warnIfClosed(stream *os.File, consequence string) {
+	info, err := stream.Stat()
+	null, nullErr := os.Stat(os.DevNull)
+	if err != nil || nullErr != nil || !os.SameFile(info, null) {
+		return
+	}
+	if flags, err := unix.FcntlInt(stream.Fd(), unix.F_GETFL, 0); err == nil && flags&unix.O_ACCMODE == unix.O_RDWR {
+		warn("%s is closed or is %s: %s", stream.Name(), os.DevNull, consequence)
+	}
 }
 
 // withPeer calls use with a connection to the peer.

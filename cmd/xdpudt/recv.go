@@ -41,6 +41,7 @@ func receive(ctx context.Context, f *peerFlags, addr, path string) error {
 		}
 		defer dst.Discard()
 	}
+	warnIfClosed(dst.File, "the data will be discarded")
 	return f.link.run(func(cfg *xdpudt.Config) error {
 		return f.withPeer(ctx, cfg, addr, func(conn *xdpudt.Conn) error {
 			defer f.showProgress(dst.File, 0, func() uint64 { return conn.Stats().BytesReceived })()

@@ -51,6 +51,7 @@ func (f *sendFlags) run(ctx context.Context, addr, path string) error {
 		}
 		defer src.Close()
 	}
+	warnIfClosed(src, "the stream will be empty")
 	size, err := bytesLeft(src)
 	if err != nil {
 		return err

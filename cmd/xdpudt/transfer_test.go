@@ -142,6 +142,31 @@ func TestTransferWithWrongPeer(t *testing.T) {
 	command(t, "send --confirm-timeout 100ms", listener.Addr().String(), in).exits(0, "has not said that it stored them")
 }
 
+func TestClosedStandardStreamsDrawWarnings(t *testing.T) {
+	t.Parallel()
+	redirected := func(line, redirection string) *process {
+		p := command(t, line)
+		p.cmd.Path, p.cmd.Args = "/bin/sh", append([]string{"sh", "-c", `exec "$@" ` + redirection, "sh"}, p.cmd.Args...)
+		return p.start()
+	}
+	recv := redirected("recv -l 127.0.0.1:0", ">&-")
+	redirected("send "+recv.await(listeningOn), "<&-").exits(0, "stdin is closed")
+	recv.exits(0, "stdout is closed")
+
+	recv = redirected("recv -l 127.0.0.1:0", ">/dev/null")
+	equal(t, "send's output", redirected("send "+recv.await(listeningOn), "</dev/null").exits(0).output(), "")
+	equal(t, "recv warns", strings.Contains(recv.exits(0).output(), "closed"), false)
+}
+
+func TestRecvFailsAfterStrayBenchClient(t *testing.T) {
+	t.Parallel()
+	recv := command(t, "recv -l 127.0.0.1:0").start()
+	client := command(t, "bench -c 127.0.0.1 -p", recv.await(`listening on \S+:(\d+)\n`)).start()
+	recv.await(`"hello"`)
+	client.signal(syscall.SIGINT)
+	recv.exits(1, "reset by peer")
+}
+
 func TestProgressLine(t *testing.T) {
 	equal(t, "half", progressLine(1<<30, 2<<30, 8<<27, 8*time.Second, 62),
 		"[=====     ]  50%  1.00 GiB  1.07 Gbit/s      8s       8s left")

@@ -1,0 +1,31 @@
+package main
+
+import (
+	"bufio"
+	"os"
+	"strings"
+	"testing"
+)
+
+func TestClientStopsWhenItsReaderLeaves(t *testing.T) {
+	t.Parallel()
+	server := serveBench(t, "")
+	for _, flags := range []string{"", "--json-stream"} {
+		r, w, err := os.Pipe()
+		must(t, err)
+		client := server.client("-t 0 -b 1M -i 0.1 " + flags)
+		client.cmd.Stdout = w
+		client.start()
+		w.Close()
+		_, err = bufio.NewReader(r).ReadString('\n')
+		must(t, err)
+		r.Close()
+		client.exits(1, "broken pipe")
+	}
+}
+
+func TestUnwritablePlotIsRefusedBeforeTheTest(t *testing.T) {
+	t.Parallel()
+	client := command(t, "bench -c 127.0.0.1 --plot /rate.svg -p", heldPort(t)).unprivileged().exits(1, "cannot write /rate.svg")
+	equal(t, "it connected", strings.Contains(client.output(), "Connecting"), false)
+}
