@@ -94,6 +94,14 @@ func hostPort(host string, port uint16) string {
 	return net.JoinHostPort(strings.TrimSuffix(strings.TrimPrefix(host, "["), "]"), strconv.Itoa(int(port)))
 }
 
+// checkBareHost refuses the HOST:PORT of send and recv where -p gives the port.
+func checkBareHost(host string) error {
+	if _, _, err := net.SplitHostPort(host); err == nil {
+		return fmt.Errorf("name a host alone, not %q: give the port with -p", host)
+	}
+	return nil
+}
+
 func (f *benchFlags) runClient(ctx context.Context, cfg *xdpudt.Config, p *benchPrinter) error {
 	if f.bind != "" {
 		cfg.LocalAddr = hostPort(f.bind, 0)

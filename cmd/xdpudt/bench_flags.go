@@ -3,7 +3,6 @@ package main
 import (
 	"errors"
 	"fmt"
-	"net"
 	"strconv"
 	"strings"
 	"time"
@@ -186,7 +185,9 @@ func (f *benchFlags) check(cmd *cobra.Command, args []string) error {
 }
 
 func (f *benchFlags) checkRole(fs *pflag.FlagSet, args []string) (err error) {
-	_, _, splitErr := net.SplitHostPort(f.host)
+	if err := checkBareHost(f.host); err != nil {
+		return err
+	}
 	switch {
 	case len(args) > 0 && f.options.Latency != "" && (args[0] == "load" || args[0] == "idle"):
 		return fmt.Errorf("write --latency=%s, with the equals sign", args[0])
@@ -196,8 +197,6 @@ func (f *benchFlags) checkRole(fs *pflag.FlagSet, args []string) (err error) {
 		return errors.New("cannot be both server (-s) and client (-c)")
 	case !f.serve && f.host == "":
 		return errors.New("must either be a client (-c HOST) or a server (-s)")
-	case splitErr == nil:
-		return fmt.Errorf("-c takes a host alone, not %q: give the port with -p", f.host)
 	case f.serve && f.options.ServerCPU != nil:
 		return errors.New("a server's -A takes one CPU")
 	}

@@ -122,3 +122,8 @@ func (f *controllerFlag) Set(spec string) (err error) {
 
 func (f *controllerFlag) String() string { return f.spec }
 func (f *controllerFlag) Type() string   { return "NAME" }
+
+// missedXDPError says that a connection dialled with --dev goes through the kernel.
+func missedXDPError(addr, dev, reason string) error {
+	return fmt.Errorf("traffic to %s would not use AF_XDP on %s: %s (leave out --dev)", addr, dev, reason)
+}

@@ -48,6 +48,7 @@ func TestBenchOverXDP(t *testing.T) {
 	local := readyServer(command(t, "bench -s").in(a), a.IPv4.String())
 	local.client("-n 1K --dev "+a.Dev).in(a).exits(1, "would not use AF_XDP")
 	command(t, "send --dev "+a.Dev+" "+a.IPv4.String()+":9000").in(a).exits(1, "would not use AF_XDP")
+	command(t, "probe --dev "+a.Dev+" "+a.IPv4.String()).in(a).exits(1, "would not use AF_XDP")
 }
 
 func TestBottleneckOnEmulatedPath(t *testing.T) {

@@ -87,7 +87,7 @@ func (f *peerFlags) withPeer(ctx context.Context, cfg *xdpudt.Config, addr strin
 	}
 	if stats := conn.Stats(); cfg.Interface != "" && stats.Path != xdpudt.PathXDP {
 		if !f.listen {
-			return fmt.Errorf("traffic to %s would not use AF_XDP on %s: %s (leave out --dev)", addr, cfg.Interface, stats.FallbackReason)
+			return missedXDPError(addr, cfg.Interface, stats.FallbackReason)
 		}
 		warn("%s is served by kernel UDP, not by AF_XDP on %s: %s", conn.RemoteAddr(), cfg.Interface, stats.FallbackReason)
 	}

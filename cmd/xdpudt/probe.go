@@ -33,6 +33,9 @@ tells whether the receiver coalesces interrupts, and is not misled if it does.`,
 			if len(args) != 1 {
 				return usageError(cmd, errors.New("name one HOST, which runs `xdpudt bench -s`"))
 			}
+			if err := checkBareHost(args[0]); err != nil {
+				return usageError(cmd, err)
+			}
 			return nil
 		},
 		RunE: func(cmd *cobra.Command, args []string) error { return f.run(cmd, args[0]) },
@@ -50,6 +53,10 @@ func (f *probeFlags) run(cmd *cobra.Command, host string) error {
 		conn, err := xdpudt.Dial(cmd.Context(), hostPort(host, f.port), cfg)
 		if err != nil {
 			return err
+		}
+		if stats := conn.Stats(); cfg.Interface != "" && stats.Path != xdpudt.PathXDP {
+			_ = conn.Abort() // nothing was sent
+			return missedXDPError(host, cfg.Interface, stats.FallbackReason)
 		}
 		r, err := probe.Run(cmd.Context(), conn, f.reverse)
 		if err == nil {

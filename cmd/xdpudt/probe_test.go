@@ -26,6 +26,8 @@ func (p *process) probed() (r probeJSON) {
 func TestProbeFailures(t *testing.T) {
 	t.Parallel()
 	command(t, "probe").exits(1, "name one HOST")
+	command(t, "probe 127.0.0.1:9000").exits(1, "give the port with -p")
+	command(t, "study [::1]:9000 --nic nosuchdev0").exits(1, "give the port with -p")
 	if r := command(t, "probe -J 127.0.0.1 -p "+heldPort(t)).exits(1).probed(); r.Error == "" || r.Capacity != 0 {
 		t.Errorf("with no server: %+v", r)
 	}

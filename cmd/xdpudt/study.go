@@ -89,6 +89,11 @@ func (f *studyFlags) check(cmd *cobra.Command, args []string) error {
 			}
 		}
 	}
+	if len(args) > 0 {
+		if err := checkBareHost(args[0]); err != nil {
+			return err
+		}
+	}
 	emulated := f.from == "" && f.device() == ""
 	switch {
 	case f.from != "" && len(args) > 0:
