@@ -10,6 +10,13 @@
 	VPSRLQ $32, v, v;       \
 	VPADDQ v, upper, upper
 
+// Packets lie one after another, in a send buffer and in receive frames, and
+// were written by another core. The CPU's own prefetcher stops at each page
+// and at the gap between frames. A prefetch of an unmapped address is ignored.
+#define LOOK_AHEAD \
+	PREFETCHT0 4096(SI); \
+	PREFETCHT0 4160(SI)
+
 #define CLEAR \
 	VPXOR Y0, Y0, Y0; \
 	VPXOR Y1, Y1, Y1; \
@@ -49,6 +56,7 @@ TEXT ·sumAVX2(SB), NOSPLIT, $0-24
 	JMP  more128
 
 by128:
+	LOOK_AHEAD
 	VMOVDQU (SI), Y4
 	VMOVDQU 32(SI), Y5
 	VMOVDQU 64(SI), Y6
@@ -89,6 +97,7 @@ TEXT ·copyAVX2(SB), NOSPLIT, $0-32
 	JMP  more128
 
 by128:
+	LOOK_AHEAD
 	VMOVDQU (SI), Y4
 	VMOVDQU 32(SI), Y5
 	VMOVDQU 64(SI), Y6
