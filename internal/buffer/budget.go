@@ -5,7 +5,6 @@ package buffer
 import (
 	"math"
 	"math/bits"
-	"sync"
 	"sync/atomic"
 )
 
@@ -42,17 +41,6 @@ func (b *Budget) ShareBytes() int64 {
 	}
 	return b.limitBytes / 2
 }
-
-// page is pooled by the size of its data, a power of two.
-type page struct {
-	data []byte
-	// The rest describes a receive buffer's slots, one bit or element each.
-	have, claimed, done uint64
-	size                [maxPageSlots]uint16
-	word                [maxPageSlots]uint32
-}
-
-var pools [17]sync.Pool
 
 // pages is a run of pages, each with room for a whole number of full packets.
 type pages struct {
@@ -112,22 +100,13 @@ func (p *pages) refund(n int) {
 	}
 }
 
-func (p *pages) get() *page {
-	pg, ok := pools[p.class].Get().(*page)
-	if !ok {
-		pg = &page{data: make([]byte, 1<<p.class)}
-	}
-	pg.have, pg.claimed, pg.done = 0, 0, 0
-	return pg
-}
-
 // extend adds n pages, or none if the budget does not allow them all.
 func (p *pages) extend(n int) bool {
 	if !p.charge(n) {
 		return false
 	}
 	for range n {
-		p.Push(p.get())
+		p.Push(newPage(p.class))
 	}
 	return true
 }
@@ -136,7 +115,7 @@ func (p *pages) extend(n int) bool {
 func (p *pages) recycle(n int) {
 	p.refund(n)
 	for range n {
-		pools[p.class].Put(p.Pop())
+		p.Pop().free()
 	}
 }
 

@@ -1,7 +1,5 @@
 package buffer
 
-import "math/bits"
-
 // Send holds written bytes until they are acknowledged. Bytes are addressed
 // by their offset in the stream.
 type Send struct {
@@ -53,7 +51,7 @@ type Draft struct{ page *page }
 // the buffer's last page, so that later drafts can be adopted without a copy.
 func (s *Send) Prepare(d *Draft) []byte {
 	if d.page == nil {
-		d.page = s.pages.get()
+		d.page = newPage(s.pages.class)
 	}
 	n := s.pageBytes - (s.end-s.base)%s.pageBytes
 	return d.page.data[:n:n]
@@ -74,7 +72,7 @@ func (s *Send) Adopt(d *Draft, n int) bool {
 // Discard returns d's page to the pool.
 func (d *Draft) Discard() {
 	if d.page != nil {
-		pools[bits.Len(uint(len(d.page.data)-1))].Put(d.page)
+		d.page.free()
 		d.page = nil
 	}
 }

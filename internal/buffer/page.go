@@ -1,0 +1,61 @@
+package buffer
+
+import (
+	"math/bits"
+	"sync"
+)
+
+// warmPages of each size are kept for good, at 4 MiB or less.
+const warmPages = 64
+
+// page is pooled by the size of its data, a power of two.
+type page struct {
+	data []byte
+	// The rest describes a receive buffer's slots, one bit or element each.
+	have, claimed, done uint64
+	size                [maxPageSlots]uint16
+	word                [maxPageSlots]uint32
+}
+
+// pool hands out the page that was freed last, which is still in the CPU's
+// caches. A sync.Pool alone would not: pages are taken on one core and freed
+// on another, and between cores it gives the oldest first.
+type pool struct {
+	mu   sync.Mutex
+	warm []*page
+	cold sync.Pool // the overflow, which the garbage collector may take
+}
+
+var pools [17]pool // by log2 of the size
+
+func newPage(class int) *page {
+	pg := pools[class].take()
+	if pg == nil {
+		return &page{data: make([]byte, 1<<class)}
+	}
+	pg.have, pg.claimed, pg.done = 0, 0, 0
+	return pg
+}
+
+func (p *pool) take() (pg *page) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if last := len(p.warm) - 1; last >= 0 {
+		pg, p.warm[last] = p.warm[last], nil
+		p.warm = p.warm[:last]
+	} else {
+		pg, _ = p.cold.Get().(*page)
+	}
+	return pg
+}
+
+func (pg *page) free() {
+	p := &pools[bits.Len(uint(len(pg.data)-1))]
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if len(p.warm) < warmPages {
+		p.warm = append(p.warm, pg)
+	} else {
+		p.cold.Put(pg)
+	}
+}
