@@ -18,9 +18,10 @@ import (
 // xdpudt's links. Each full packet that arrives counts as the payload that UDT
 // would have carried in it.
 const (
-	mtu           = 1500
-	datagramBytes = mtu - 28
-	payloadBytes  = datagramBytes - 16
+	ipUDPBytes, udtBytes = 28, 16
+	// The GSO contender runs at MTU 1500.
+	datagramBytes = 1500 - ipUDPBytes
+	payloadBytes  = datagramBytes - udtBytes
 	// batchFrames is the batch of xdpudt's own loop.
 	batchFrames = 64
 	// txFrames is fewer than a veth ring holds, so a full ring pushes back.
@@ -32,6 +33,7 @@ const (
 type rawStream struct {
 	program *bpf.Program // kept, since it detaches when collected
 	socket  *afxdp.Socket
+	mtu     int
 	headers []byte
 	frames  [batchFrames][]byte
 }
@@ -41,23 +43,25 @@ func (o order) connectRaw() (stream, error) {
 	if err != nil {
 		return stream{}, err
 	}
-	s := new(rawStream)
-	if s.program, err = bpf.Load(bpf.Options{Ifindex: dev.Index, Queues: 1}); err != nil {
+	s := &rawStream{mtu: dev.MTU}
+	cfg := afxdp.Config{Ifindex: dev.Index, Mode: afxdp.Copy, TxFrames: txFrames, FrameBytes: frame.EthernetBytes + s.mtu}
+	jumbo := cfg.FrameBytes > afxdp.MaxSingleBufferBytes
+	if s.program, err = bpf.Load(bpf.Options{Ifindex: dev.Index, Queues: 1, MultiBuffer: jumbo}); err != nil {
 		return stream{}, err
 	}
 	if err := s.program.Attach(); err != nil {
 		return stream{}, err
 	}
-	if s.socket, err = afxdp.Open(afxdp.Config{Ifindex: dev.Index, Mode: afxdp.Copy, TxFrames: txFrames}); err != nil {
+	if s.socket, err = afxdp.Open(cfg); err != nil {
 		return stream{}, err
 	}
 	local := netip.AddrPortFrom(o.Local.Addr(), firstPort)
-	err = errors.Join(s.program.SetDevice([6]byte(dev.HardwareAddr), mtu), s.program.SetSocket(0, s.socket.FD()), s.program.AddPort(local))
+	err = errors.Join(s.program.SetDevice([6]byte(dev.HardwareAddr), s.mtu), s.program.SetSocket(0, s.socket.FD()), s.program.AddPort(local))
 	if o.dials() {
 		// Frame memory starts as zeros, so these headers fit every frame.
 		template := frame.NewTemplate([6]byte(dev.HardwareAddr), [6]byte(o.PeerMAC), local, o.Remote, false)
-		s.headers = make([]byte, frame.EthernetBytes+mtu)
-		template.Build(s.headers, nil, make([]byte, datagramBytes))
+		s.headers = make([]byte, cfg.FrameBytes)
+		template.Build(s.headers, nil, make([]byte, s.mtu-ipUDPBytes))
 		s.headers = s.headers[:template.HeaderBytes()]
 	} else if err == nil {
 		ready()
@@ -73,7 +77,7 @@ func (s *rawStream) Write(p []byte) (int, error) {
 			break
 		}
 		copy(slot, s.headers)
-		s.socket.Commit(frame.EthernetBytes + mtu)
+		s.socket.Commit(frame.EthernetBytes + s.mtu)
 	}
 	_, err := s.socket.Flush()
 	return len(p), err
@@ -84,7 +88,7 @@ func (s *rawStream) Write(p []byte) (int, error) {
 func (s *rawStream) Read([]byte) (int, error) {
 	for {
 		if n := s.socket.Receive(s.frames[:]); n > 0 {
-			return n * payloadBytes, nil
+			return n * (s.mtu - ipUDPBytes - udtBytes), nil
 		}
 		_ = unix.Nanosleep(&unix.Timespec{Nsec: 100e3}, nil) // an early return is harmless
 	}
@@ -118,7 +122,7 @@ func (o order) connectGSO() (stream, error) {
 
 // Write sends as much of p as one call can.
 func (s gsoStream) Write(p []byte) (int, error) {
-	const segments = (1<<16 - 28) / datagramBytes
+	const segments = (1<<16 - ipUDPBytes) / datagramBytes
 	return s.conn.Write(p[:segments*datagramBytes])
 }
 

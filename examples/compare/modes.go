@@ -43,6 +43,7 @@ var modes = []mode{
 		{name: "xdp-tuned", title: "xdpudt, AF_XDP, busy polling and spinning", setup: setup{Transport: overXDP, BusyPoll: true, Spin: true}},
 		{name: "xdp-9000", title: "xdpudt, AF_XDP, MTU 9000", setup: setup{Transport: overXDP}, mtu: 9000},
 		{name: "raw", title: "raw AF_XDP blast, no protocol", setup: setup{Transport: overRaw}},
+		{name: "raw-9000", title: "raw AF_XDP blast, MTU 9000", setup: setup{Transport: overRaw}, mtu: 9000},
 		original,
 		{name: "libudt-default", title: "libudt, default buffers", setup: setup{Transport: overLibudt}},
 		quicGo,
