@@ -13,6 +13,8 @@ import (
 const (
 	// lockedCopyBytes are copied under the lock, which is cheaper than taking it twice.
 	lockedCopyBytes = 4096
+	// burstTime is about how long a loop takes to build or to store a burst.
+	burstTime = 20 * time.Microsecond
 	// readerSpin is how long a reader polls, with Tuning.Spin, before it sleeps.
 	readerSpin = 500 * time.Microsecond
 )
@@ -60,9 +62,23 @@ func (c *Conn) read(p []byte) (int, error) {
 func (c *Conn) copyUnlocked(dst, src []byte) int {
 	if min(len(dst), len(src)) > lockedCopyBytes {
 		c.mu.Unlock()
-		defer c.mu.Lock()
+		defer c.relock()
 	}
 	return copy(dst, src)
+}
+
+// relock takes mu back from the loop, which holds it for a burst at a time.
+// That is shorter than it takes to put a thread to sleep and wake it.
+func (c *Conn) relock() {
+	if c.mu.TryLock() {
+		return
+	}
+	for until := mono.Now() + burstTime; mono.Now() < until; {
+		if c.mu.TryLock() {
+			return
+		}
+	}
+	c.mu.Lock()
 }
 
 // unlockAfterRead also has the loop announce a window that reading opened.
@@ -88,14 +104,17 @@ func (c *Conn) interruption(w *waiter) error {
 
 // awaitData waits, under mu, until a read would not have to.
 func (c *Conn) awaitData() error {
-	for spun := !c.spin; ; spun = true {
+	for first := true; ; first = false {
 		if err := c.interruption(&c.reader); err != nil || c.engine.Readable() {
 			return err
 		}
-		if spun {
+		switch {
+		case !first:
 			c.reader.wait()
-		} else {
+		case c.spin:
 			c.pollForData()
+		default:
+			c.reader.attend(&c.task)
 		}
 	}
 }

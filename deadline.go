@@ -4,14 +4,17 @@ import (
 	"net"
 	"sync"
 	"time"
+
+	"github.com/xdpudt/xdpudt/internal/loop"
 )
 
 // waiter is where a connection's reader, or its writer, sleeps. Its methods
 // need the lock of its Cond.
 type waiter struct {
 	sync.Cond
-	waiting bool
-	expired bool
+	attendant loop.Attendant
+	waiting   bool
+	expired   bool
 	// deadline is on the monotonic clock, so a step of the wall clock does not move it.
 	deadline time.Time
 	timer    *time.Timer
@@ -25,6 +28,16 @@ func (w *waiter) wait() {
 func (w *waiter) wake() {
 	w.waiting = false
 	w.Signal()
+	w.attendant.Call()
+}
+
+// attend is a wait that may end early, spent serving the connection's link.
+func (w *waiter) attend(task *loop.Task) {
+	w.waiting = true
+	w.attendant.Expect()
+	w.L.Unlock()
+	defer w.L.Lock()
+	w.attendant.Attend(task)
 }
 
 func (w *waiter) setDeadline(t time.Time) {

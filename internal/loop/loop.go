@@ -32,6 +32,9 @@ const (
 	retryFull = 100 * time.Microsecond
 	// quietTurns without a packet hand a link back to the poller.
 	quietTurns = 16
+	// detachPackets without a pause take a link out of the poller's set. Even
+	// disarmed, it would cost the kernel a callback and a lock per packet.
+	detachPackets = 4 * batchPackets
 	// relief is how long a spinning loop rests after a reader has polled for it.
 	relief = time.Millisecond
 )
@@ -51,16 +54,17 @@ type Loop struct {
 	poller  *poller
 	stopped chan struct{}
 
-	mu      sync.Mutex // held for a turn
-	ports   map[int32]*Port
-	active  []*Port // not watched by the poller, so read every turn
-	dirty   []*Port // with datagrams to flush
-	tasks   taskHeap
-	batch   [batchPackets]link.Packet
-	ready   []int32 // descriptors from the poller
-	taken   []*Task
-	traffic traffic
-	closing bool
+	mu         sync.Mutex // held for a turn
+	ports      map[int32]*Port
+	active     []*Port // not watched by the poller, so read every turn
+	dirty      []*Port // with datagrams to flush
+	tasks      taskHeap
+	batch      [batchPackets]link.Packet
+	ready      []int32 // descriptors from the poller
+	taken      []*Task
+	traffic    traffic
+	attendance attendance
+	closing    bool
 	// sleepUntil is when the next turn is due, or zero if the loop is not going to sleep.
 	sleepUntil time.Duration
 
@@ -109,7 +113,11 @@ func (l *Loop) Close() {
 	l.mu.Lock()
 	l.closing = true
 	l.wake()
+	k := l.attendance.lookout
 	l.mu.Unlock()
+	if k != nil {
+		k.close()
+	}
 	<-l.stopped
 }
 
@@ -145,6 +153,9 @@ func (l *Loop) turn(poll bool) (now, wake time.Duration) {
 	l.takePosted()
 	now = mono.Now()
 	l.runDue(now)
+	if !l.traffic.calm(now) {
+		l.faceAway()
+	}
 	wake = min(l.flush(now), l.tasks.next())
 	if more {
 		wake = now
@@ -166,6 +177,10 @@ func (l *Loop) receive() (more bool) {
 	for _, p := range l.active {
 		p.quiet++
 		more = l.read(p) || more
+		if p.moved >= detachPackets && !p.detached {
+			p.detached = true
+			l.poller.remove(p.fd)
+		}
 	}
 	if len(l.ports) > 1 {
 		l.active = slices.DeleteFunc(l.active, func(p *Port) bool { return p.quiet > quietTurns && l.watch(p) })
@@ -181,7 +196,7 @@ func (l *Loop) read(p *Port) (more bool) {
 		n, err := p.link.Recv(l.batch[:])
 		if n > 0 {
 			now := mono.Now()
-			p.quiet = 0
+			p.quiet, p.moved = 0, p.moved+n
 			l.traffic.received(now, l.batch[:n])
 			p.handler.Handle(now, p, l.batch[:n])
 		}
@@ -197,11 +212,16 @@ func (l *Loop) read(p *Port) (more bool) {
 
 // watch hands p back to the poller. It always reports true.
 func (l *Loop) watch(p *Port) bool {
-	p.active = false
-	if !p.failed {
-		if err := l.poller.arm(p.fd); err != nil {
-			p.fail(err)
-		}
+	p.active, p.moved = false, 0
+	if p.failed || p.attended {
+		return true
+	}
+	arm := l.poller.arm
+	if p.detached {
+		arm, p.detached = l.poller.add, false
+	}
+	if err := arm(p.fd); err != nil {
+		p.fail(err)
 	}
 	return true
 }
@@ -227,6 +247,7 @@ func (l *Loop) runTask(now time.Duration, t *Task, limit int) int {
 	}
 	// A task that is ready again queues behind those that have been waiting.
 	l.schedule(t, max(wake, now))
+	l.traffic.sent(now, p.sent)
 	if p.sent > 0 && !p.dirty {
 		p.dirty = true
 		l.dirty = append(l.dirty, p)

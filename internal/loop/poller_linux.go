@@ -5,8 +5,6 @@ package loop
 import (
 	"errors"
 	"fmt"
-	"os"
-	"syscall"
 	"time"
 	"unsafe"
 
@@ -15,15 +13,13 @@ import (
 
 // poller is an epoll set of the links, a fine timer and a wake-up event.
 //
-// The set is itself watched by Go's poller, so a sleeping loop holds no thread.
 // Links are armed for one event at a time: a socket that Go watched directly
 // would wake a thread for every packet, even while the loop is busy. The timer
 // is the kernel's because Go's are too coarse for pacing.
 type poller struct {
-	epoll, timer, event int
-	file                *os.File // owns epoll
-	conn                syscall.RawConn
-	timerAt             time.Duration // under the loop's lock
+	set          epollSet
+	timer, event int
+	timerAt      time.Duration // under the loop's lock
 
 	events, polled [batchPackets]unix.EpollEvent // for wait and for poll
 	count          int
@@ -32,21 +28,18 @@ type poller struct {
 
 func newPoller() (_ *poller, err error) {
 	p := &poller{timer: -1, event: -1}
-	if p.epoll, err = unix.EpollCreate1(unix.EPOLL_CLOEXEC); err != nil {
+	if p.set, err = newEpollSet(); err != nil {
 		return nil, err
 	}
-	err = unix.SetNonblock(p.epoll, true) // which makes NewFile watch it
-	p.file = os.NewFile(uintptr(p.epoll), "xdpudt loop")
-	var errs [5]error
-	p.conn, errs[0] = p.file.SyscallConn()
-	p.timer, errs[1] = unix.TimerfdCreate(unix.CLOCK_MONOTONIC, unix.TFD_CLOEXEC|unix.TFD_NONBLOCK)
-	p.event, errs[2] = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
-	if errs[1] == nil && errs[2] == nil {
+	var errs [4]error
+	p.timer, errs[0] = unix.TimerfdCreate(unix.CLOCK_MONOTONIC, unix.TFD_CLOEXEC|unix.TFD_NONBLOCK)
+	p.event, errs[1] = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
+	if errs[0] == nil && errs[1] == nil {
 		// Edge-triggered, so that neither ever has to be read.
-		errs[3] = p.control(unix.EPOLL_CTL_ADD, int32(p.timer), unix.EPOLLET)
-		errs[4] = p.control(unix.EPOLL_CTL_ADD, int32(p.event), unix.EPOLLET)
+		errs[2] = p.set.control(unix.EPOLL_CTL_ADD, int32(p.timer), unix.EPOLLIN|unix.EPOLLET)
+		errs[3] = p.set.control(unix.EPOLL_CTL_ADD, int32(p.event), unix.EPOLLIN|unix.EPOLLET)
 	}
-	if err = errors.Join(err, errors.Join(errs[:]...)); err != nil {
+	if err = errors.Join(errs[:]...); err != nil {
 		p.close()
 		return nil, err
 	}
@@ -58,18 +51,17 @@ func newPoller() (_ *poller, err error) {
 }
 
 func (p *poller) close() {
-	_ = p.file.Close()
+	p.set.close()
 	_ = unix.Close(p.timer)
 	_ = unix.Close(p.event)
 }
 
-func (p *poller) control(op int, fd int32, flags uint32) error {
-	return unix.EpollCtl(p.epoll, op, int(fd), &unix.EpollEvent{Events: unix.EPOLLIN | flags, Fd: fd})
-}
+const oneArrival = unix.EPOLLIN | unix.EPOLLONESHOT
 
-func (p *poller) add(fd int32) error { return p.control(unix.EPOLL_CTL_ADD, fd, unix.EPOLLONESHOT) }
-func (p *poller) arm(fd int32) error { return p.control(unix.EPOLL_CTL_MOD, fd, unix.EPOLLONESHOT) }
-func (p *poller) remove(fd int32)    { _ = p.control(unix.EPOLL_CTL_DEL, fd, 0) }
+func (p *poller) add(fd int32) error { return p.set.control(unix.EPOLL_CTL_ADD, fd, oneArrival) }
+func (p *poller) arm(fd int32) error { return p.set.control(unix.EPOLL_CTL_MOD, fd, oneArrival) }
+func (p *poller) disarm(fd int32)    { _ = p.set.control(unix.EPOLL_CTL_MOD, fd, unix.EPOLLONESHOT) }
+func (p *poller) remove(fd int32)    { _ = p.set.control(unix.EPOLL_CTL_DEL, fd, 0) }
 
 // wake ends the current or the next wait.
 func (p *poller) wake() {
@@ -90,7 +82,7 @@ func (p *poller) wakeBy(now, at time.Duration) {
 }
 
 func (p *poller) collect(events *[batchPackets]unix.EpollEvent) int {
-	n, _, errno := unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, uintptr(p.epoll),
+	n, _, errno := unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, uintptr(p.set.fd),
 		uintptr(unsafe.Pointer(events)), batchPackets, 0, 0, 0)
 	if errno != 0 {
 		return 0
@@ -108,8 +100,8 @@ func (p *poller) poll(ready []int32) []int32 {
 // that the loop owns sleeps in the kernel, since parking it takes a second one.
 func (p *poller) wait(ready []int32, ownThread bool) []int32 {
 	if ownThread {
-		p.count, _ = unix.EpollWait(p.epoll, p.events[:], -1)
-	} else if p.conn.Read(p.harvest) != nil {
+		p.count, _ = unix.EpollWait(p.set.fd, p.events[:], -1)
+	} else if p.set.conn.Read(p.harvest) != nil {
 		p.count = 0
 	}
 	return appendFDs(ready, p.events[:max(p.count, 0)])

@@ -61,6 +61,8 @@ func (p *poller) arm(fd int32) error {
 	return nil
 }
 
+func (p *poller) disarm(fd int32) { p.remove(fd) }
+
 func (p *poller) remove(fd int32) {
 	p.mu.Lock()
 	defer p.mu.Unlock()

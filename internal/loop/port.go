@@ -26,6 +26,9 @@ type Port struct {
 	// The rest belongs to the loop's lock.
 	active, dirty, failed bool
 	quiet                 int  // turns since the last packet
+	moved                 int  // packets in and out since the poller last watched
+	attended              bool // by a reader, in the poller's place
+	detached              bool // out of the poller's set altogether
 	sent                  int  // by the running task
 	full                  bool // the running task was refused
 }
@@ -57,6 +60,9 @@ func (p *Port) Remove() {
 	l.active, l.dirty = slices.DeleteFunc(l.active, is), slices.DeleteFunc(l.dirty, is)
 	delete(l.ports, p.fd)
 	l.poller.remove(p.fd)
+	if l.attendance.facing == p {
+		l.faceAway()
+	}
 	p.failed = true
 }
 
@@ -73,6 +79,7 @@ func (p *Port) Send(f *link.Flow, head, body []byte) bool {
 		}
 	}
 	p.sent++
+	p.moved++
 	return true
 }
 

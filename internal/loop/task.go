@@ -67,7 +67,13 @@ func (t *Task) Run() {
 	}
 	now := mono.Now()
 	l.runTask(now, t, 0)
-	if wake := min(l.flush(now), t.at); wake < l.sleepUntil {
+	l.wakeInTime(now)
+}
+
+// wakeInTime ends a turn that a caller took, which may have left work for
+// before the loop means to wake.
+func (l *Loop) wakeInTime(now time.Duration) {
+	if wake := min(l.flush(now), l.tasks.next()); wake < l.sleepUntil {
 		l.sleepUntil = wake
 		l.poller.wakeBy(now, wake)
 	}

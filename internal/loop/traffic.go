@@ -25,6 +25,7 @@ type traffic struct {
 	since     time.Duration
 	bytes     int // received since then
 	busyUntil time.Duration
+	calmAt    time.Duration
 	yieldedAt time.Duration
 }
 
@@ -33,9 +34,18 @@ func (t *traffic) received(now time.Duration, batch []link.Packet) {
 		t.since, t.bytes = now, 0
 	}
 	if t.bytes += len(batch) * len(batch[0].Data); t.bytes >= napBytes && len(batch) > 1 {
-		t.busyUntil = now + napTime/2
+		t.busyUntil, t.calmAt = now+napTime/2, now+calmAfter
 	}
 }
+
+func (t *traffic) sent(now time.Duration, packets int) {
+	if packets >= sharedBurst {
+		t.calmAt = now + calmAfter
+	}
+}
+
+// calm reports whether there has been no bulk traffic of late, in or out.
+func (t *traffic) calm(now time.Duration) bool { return now >= t.calmAt }
 
 // nap returns how long to sleep without watching the links, or zero.
 func (t *traffic) nap(now time.Duration) time.Duration {

@@ -1,0 +1,17 @@
+//go:build !linux || xdpudt_portable
+
+package loop
+
+import "errors"
+
+// lookout needs epoll. Without one, readers leave the waiting to the loop.
+type lookout struct{}
+
+func newLookout() *lookout { return nil }
+
+func (*lookout) add(int32) error         { return errors.ErrUnsupported }
+func (*lookout) remove(int32)            {}
+func (*lookout) wait(func(uintptr) bool) {}
+func (*lookout) interrupt()              {}
+func (*lookout) resume()                 {}
+func (*lookout) close()                  {}
