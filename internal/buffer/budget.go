@@ -45,6 +45,7 @@ func (b *Budget) ShareBytes() int64 {
 // pages is a run of pages, each with room for a whole number of full packets.
 type pages struct {
 	Ring[*page]
+	pools  *poolSet
 	budget *Budget
 	slots  int // packets in a page
 	class  int // log2 of a page's allocation
@@ -53,9 +54,9 @@ type pages struct {
 const unlimitedPages = math.MaxInt32 / maxPageSlots
 
 // newPages takes the promised page from the budget, until abandon.
-func newPages(budget *Budget, payloadBytes int) pages {
+func newPages(pools *poolSet, budget *Budget, payloadBytes int) pages {
 	slots := min(maxPageSlots, MaxPageBytes/payloadBytes)
-	p := pages{budget: budget, slots: slots, class: bits.Len(uint(slots*payloadBytes - 1))}
+	p := pages{pools: pools, budget: budget, slots: slots, class: bits.Len(uint(slots*payloadBytes - 1))}
 	if budget != nil {
 		budget.takenBytes.Add(p.bytes(1))
 	}
@@ -106,7 +107,7 @@ func (p *pages) extend(n int) bool {
 		return false
 	}
 	for range n {
-		p.Push(newPage(p.class))
+		p.Push(p.pools.get(p.class))
 	}
 	return true
 }

@@ -1,16 +1,14 @@
 package buffer
 
-import (
-	"math/bits"
-	"sync"
-)
+import "sync"
 
-// warmPages of each size are kept for good, at 4 MiB or less.
+// warmPages are kept for good in each pool, which is 4 MiB or less.
 const warmPages = 64
 
 // page is pooled by the size of its data, a power of two.
 type page struct {
 	data []byte
+	home *pool
 	// The rest describes a receive buffer's slots, one bit or element each.
 	have, claimed, done uint64
 	size                [maxPageSlots]uint16
@@ -26,12 +24,18 @@ type pool struct {
 	cold sync.Pool // the overflow, which the garbage collector may take
 }
 
-var pools [17]pool // by log2 of the size
+// poolSet has a pool for each log2 of a page's size.
+type poolSet [17]pool
 
-func newPage(class int) *page {
-	pg := pools[class].take()
+// A receive page has just been read when it is freed, whereas a send page has
+// lain untouched for a round trip. Mixing them would cool the receive side.
+var sendPools, receivePools poolSet
+
+func (s *poolSet) get(class int) *page {
+	p := &s[class]
+	pg := p.take()
 	if pg == nil {
-		return &page{data: make([]byte, 1<<class)}
+		return &page{data: make([]byte, 1<<class), home: p}
 	}
 	pg.have, pg.claimed, pg.done = 0, 0, 0
 	return pg
@@ -50,7 +54,7 @@ func (p *pool) take() (pg *page) {
 }
 
 func (pg *page) free() {
-	p := &pools[bits.Len(uint(len(pg.data)-1))]
+	p := pg.home
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if len(p.warm) < warmPages {

@@ -17,7 +17,7 @@ type Receive struct {
 
 // NewReceive returns an empty buffer for payloads of up to slotBytes.
 func NewReceive(budget *Budget, slotBytes int) Receive {
-	return Receive{pages: newPages(budget, slotBytes), slotBytes: slotBytes}
+	return Receive{pages: newPages(&receivePools, budget, slotBytes), slotBytes: slotBytes}
 }
 
 // StartAt makes n the first packet of an empty buffer.

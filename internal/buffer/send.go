@@ -12,7 +12,7 @@ type Send struct {
 
 // NewSend returns an empty buffer for packets of a given payload size.
 func NewSend(budget *Budget, payloadBytes int) Send {
-	p := newPages(budget, payloadBytes)
+	p := newPages(&sendPools, budget, payloadBytes)
 	return Send{pages: p, pageBytes: uint64(p.slots * payloadBytes)}
 }
 
@@ -51,7 +51,7 @@ type Draft struct{ page *page }
 // the buffer's last page, so that later drafts can be adopted without a copy.
 func (s *Send) Prepare(d *Draft) []byte {
 	if d.page == nil {
-		d.page = newPage(s.pages.class)
+		d.page = sendPools.get(s.pages.class)
 	}
 	n := s.pageBytes - (s.end-s.base)%s.pageBytes
 	return d.page.data[:n:n]
