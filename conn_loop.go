@@ -47,6 +47,7 @@ func (r *runner) Turn(now time.Duration, p *loop.Port, limit int) time.Duration 
 	now = c.advance(now)
 	c.port = p
 	c.route.flow.ECT = c.engine.ECN()
+	c.engine.SetHostBurst(p.CrowdBurst())
 	c.engine.Transmit(now, r, limit)
 	if c.route.bypasses() && now-c.suspectedAt > suspectEvery && c.engine.Silent() {
 		c.suspectedAt = now

@@ -1,6 +1,7 @@
 package xdpudt_test
 
 import (
+	"bytes"
 	"fmt"
 	"io"
 	"runtime"
@@ -67,20 +68,20 @@ func BenchmarkIdle(b *testing.B) {
 	})
 }
 
-// untouched fills nothing in, so that only the transport is measured.
-type untouched struct{}
-
-func (untouched) Read(p []byte) (int, error) { return len(p), nil }
-
 func saturate(b *testing.B, dialled, accepted []*xdpudt.Conn) {
 	var wg sync.WaitGroup
+	block := bytes.Repeat([]byte("xdpudt"), 128<<10/6)
 	for i := range dialled {
-		wg.Go(func() { _, _ = dialled[i].ReadFrom(untouched{}) })
+		wg.Go(func() {
+			for err := error(nil); err == nil; {
+				_, err = dialled[i].Write(block)
+			}
+		})
 		wg.Go(func() { _, _ = accepted[i].WriteTo(io.Discard) })
 	}
 	b.Cleanup(func() {
 		for _, c := range slices.Concat(dialled, accepted) {
-			_ = c.Abort()
+			wg.Go(func() { _ = c.Abort() })
 		}
 		wg.Wait()
 	})
@@ -93,7 +94,7 @@ func BenchmarkBusy(b *testing.B) {
 		dialled, accepted, receiver := crowd(b, path, n+1)
 		saturate(b, dialled[1:], accepted[1:])
 		go func() { _, _ = io.Copy(accepted[0], accepted[0]) }()
-		time.Sleep(2 * time.Second)
+		time.Sleep(5 * time.Second) // the buffers' memory is first touched here
 
 		start, before := time.Now(), receiver.Stats()
 		var trips []time.Duration

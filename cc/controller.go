@@ -55,7 +55,7 @@ type Decision struct {
 	// acknowledgement, which is how UDT's own window works. Zero means no limit.
 	Unacked float64
 	// Burst is how many packets may leave back to back. Zero lets the pacer
-	// choose from the rate.
+	// choose from the rate and Feedback.HostBurst.
 	Burst int
 	// Eager asks for an Update after every report from the receiver, besides
 	// those every SYN.
@@ -125,4 +125,7 @@ type Feedback struct {
 	WindowLimited bool
 	// HostLimited is true if the host could not send as fast as Rate allowed.
 	HostLimited bool
+	// HostBurst is the burst, in packets, that the host would like because it
+	// sends on many connections at once. Otherwise it is zero.
+	HostBurst int
 }

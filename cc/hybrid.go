@@ -123,6 +123,7 @@ func (c *hybrid) Update(f *Feedback) Decision {
 	if f.Capacity > 0 {
 		c.capacity = f.Capacity
 	}
+	c.burst.wanted = f.HostBurst
 	c.queue.base = leastRTT(c.queue.base, f.MinRTT)
 	c.silent = c.silent && f.Delivered == 0
 	if f.Timeout {
@@ -211,7 +212,7 @@ func (c *hybrid) guard(rate float64) float64 {
 		trips, slack = 3.25, hostSlack+2*SYN
 	}
 	rtt := max(c.queue.base, c.siege.floor())
-	return leastWindow + trips*rate*rtt.Seconds() + min(rate*slack.Seconds(), float64(ringBytes/c.packetBytes))
+	return float64(max(leastWindow, c.burst.wanted)) + trips*rate*rtt.Seconds() + min(rate*slack.Seconds(), float64(ringBytes/c.packetBytes))
 }
 
 func (c *hybrid) decision() Decision {

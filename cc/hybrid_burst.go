@@ -23,6 +23,7 @@ const (
 type burstLimit struct {
 	most    int // zero for no limit
 	retryAt time.Duration
+	wanted  int // by the host
 }
 
 // relax lengthens the burst again in time, and at once if the host cannot
@@ -35,7 +36,7 @@ func (b *burstLimit) relax(now time.Duration, hostLimited bool) {
 
 func (c *hybrid) burstPackets(rate float64) int {
 	length := min(c.queue.base/burstsPerTrip, longBurstTime)
-	burst := max(pacing.Burst(rate), int(min(rate*length.Seconds(), longestBurst)))
+	burst := max(pacing.Burst(rate), c.burst.wanted, int(min(rate*length.Seconds(), longestBurst)))
 	if c.burst.most != 0 {
 		return min(burst, c.burst.most)
 	}
@@ -55,6 +56,6 @@ func (c *hybrid) shortenBursts(depth time.Duration) bool {
 	if burst == 1 || float64(burst) < depth.Seconds()*c.linkRate()/4 {
 		return false
 	}
-	c.burst = burstLimit{most: burst / 2, retryAt: c.tick.now + burstRetry}
+	c.burst.most, c.burst.retryAt = burst/2, c.tick.now+burstRetry
 	return true
 }

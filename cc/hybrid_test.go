@@ -180,3 +180,16 @@ func BenchmarkHybridUpdate(b *testing.B) {
 		update()
 	}
 }
+
+func TestHybridGrantsTheHostsBurstUnlessTheQueueCannotHoldIt(t *testing.T) {
+	p := newPipe(1000, 2*SYN)
+	p.run(5 * time.Second)
+	f := Feedback{Now: p.now, PacketBytes: p.packetBytes, HostBurst: 64}
+	if d := p.controller.Update(&f); d.Burst != 64 || d.Window < 64 {
+		t.Errorf("a burst of %d in a window of %.0f, want 64", d.Burst, d.Window)
+	}
+	p.controller.(*hybrid).shortenBursts(SYN)
+	if d := p.controller.Update(&f); d.Burst != 32 {
+		t.Errorf("a burst of %d after a queue of 10 packets overflowed, want 32", d.Burst)
+	}
+}

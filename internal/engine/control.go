@@ -18,6 +18,7 @@ type control struct {
 	controller cc.Controller
 	decision   cc.Decision
 	burst      int
+	hostBurst  int
 	feedback   cc.Feedback
 	news       bool // feedback holds something from the peer
 	sentBytes  int  // since the last update
@@ -44,6 +45,9 @@ func (c *Conn) SetController(now time.Duration, controller cc.Controller) {
 	}))
 }
 
+// SetHostBurst tells the controller of the burst that the driver would like.
+func (c *Conn) SetHostBurst(packets int) { c.control.hostBurst = packets }
+
 // ECN reports whether packets should leave marked ECN-capable.
 func (c *Conn) ECN() bool { return c.control.decision.ECN && c.session.Extended }
 
@@ -61,7 +65,7 @@ func (c *Conn) apply(now time.Duration, d cc.Decision) {
 	c.control.decision = d
 	c.control.burst = min(d.Burst, maxBurst)
 	if d.Burst <= 0 {
-		c.control.burst = pacing.Burst(d.Rate)
+		c.control.burst = max(pacing.Burst(d.Rate), c.control.hostBurst)
 	}
 	c.sender.pacer.SetRate(now, d.Rate*float64(c.packetBytes()))
 }
@@ -70,6 +74,9 @@ func (c *Conn) controlWake() time.Duration {
 	switch k := &c.control; {
 	case k.news && k.decision.Eager:
 		return 0
+	case k.hostBurst > 1 && c.sender.acked == c.sender.next && c.Unacked() && !k.news:
+		// A crowd cannot afford empty ticks. The next burst brings one.
+		return max(k.tickAt, c.sender.pacer.Next())
 	case k.news || c.Unacked():
 		return k.tickAt
 	default:
@@ -99,6 +106,7 @@ func (c *Conn) runController(now time.Duration) {
 	f.AppLimited = held(LimitApplication)+held(LimitPeerWindow)+held(LimitRateCap) > 0
 	f.WindowLimited = held(LimitCongestionWindow) > 0
 	f.HostLimited = held(LimitHost) > (now-k.updatedAt)/2
+	f.HostBurst = k.hostBurst
 	c.apply(now, k.controller.Update(f))
 
 	*f = cc.Feedback{Losses: f.Losses[:0], ArrivalRate: f.ArrivalRate, Capacity: f.Capacity}

@@ -127,3 +127,25 @@ func TestNonsenseFromAControllerOnlySlowsItDown(t *testing.T) {
 		p.finish(p.sendAndClose(20_000), time.Minute)
 	}
 }
+
+// Among a crowd a slow connection keeps its rate, in fewer and longer turns.
+func TestAHostBurstSavesTurnsAndKeepsTheRate(t *testing.T) {
+	const rate, burst, seconds = 100, 32, 20
+	p := newPair(t, setup{rtt: time.Millisecond, controller: func() cc.Controller { return steady{Rate: rate} }})
+	p.a.SetHostBurst(burst)
+	p.a.toWrite = p.payloadOf(8e6)
+	p.run(time.Second, nil)
+	before, updates, updatedAt := p.a.traffic.PacketsSent, 0, p.a.control.updatedAt
+	p.run(seconds*time.Second, func() bool {
+		if p.a.control.updatedAt != updatedAt {
+			updates, updatedAt = updates+1, p.a.control.updatedAt
+		}
+		return false
+	})
+	if sent := float64(p.a.traffic.PacketsSent - before); math.Abs(sent-rate*seconds) > 2*burst {
+		t.Errorf("sent %.0f packets in %d s at %d a second", sent, seconds, rate)
+	}
+	if bursts := rate * seconds / burst; updates < bursts || updates > 3*bursts {
+		t.Errorf("%d updates of the controller for %d bursts", updates, bursts)
+	}
+}

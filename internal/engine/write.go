@@ -43,9 +43,11 @@ func (c *Conn) Writable() bool {
 		c.writeRoom() > 0 && s.unsentBytes() <= s.queueBytes/2 && s.buf.Fits(max(1, c.outbox.waitingBytes))
 }
 
-// Starved reports whether a writer waits for memory that others hold. No event
-// on this connection need end that, so the writer has to poll.
-func (c *Conn) Starved() bool { return !c.sender.buf.Fits(max(1, c.outbox.waitingBytes)) }
+// Starved reports whether a writer waits for memory that others hold, and has
+// none of its own that an ACK will free. It then has to poll.
+func (c *Conn) Starved() bool {
+	return !c.Unacked() && !c.sender.buf.Fits(max(1, c.outbox.waitingBytes))
+}
 
 // Reserve lends space for the next bytes of a stream. It is empty if the
 // writer has to wait. Otherwise the caller may fill it while other methods

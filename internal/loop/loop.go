@@ -7,7 +7,6 @@
 package loop
 
 import (
-	"container/heap"
 	"fmt"
 	"math"
 	"runtime"
@@ -58,11 +57,12 @@ type Loop struct {
 	ports      map[int32]*Port
 	active     []*Port // not watched by the poller, so read every turn
 	dirty      []*Port // with datagrams to flush
-	tasks      taskHeap
+	tasks      agenda
 	batch      [batchPackets]link.Packet
 	ready      []int32 // descriptors from the poller
 	taken      []*Task
 	traffic    traffic
+	crowd      crowd
 	attendance attendance
 	closing    bool
 	// sleepUntil is when the next turn is due, or zero if the loop is not going to sleep.
@@ -226,14 +226,17 @@ func (l *Loop) watch(p *Port) bool {
 	return true
 }
 
-// runDue runs tasks until a batch has been sent, so that reading gets its turn.
+// runDue runs tasks until a batch of each class has been sent, so that reading
+// gets its turn.
 func (l *Loop) runDue(now time.Duration) {
-	for work := 0; work < batchPackets && l.tasks.next() <= now; {
-		limit := 0
-		if l.tasks.secondIsDue(now) {
-			limit = sharedBurst
+	for _, h := range [...]*taskHeap{&l.tasks.light, &l.tasks.heavy} {
+		for work := 0; work < batchPackets && h.next() <= now; {
+			limit := 0
+			if l.tasks.contended(now) {
+				limit = max(sharedBurst, l.crowd.burst)
+			}
+			work += max(1, l.runTask(now, (*h)[0].task, limit))
 		}
-		work += max(1, l.runTask(now, l.tasks[0], limit))
 	}
 }
 
@@ -245,9 +248,11 @@ func (l *Loop) runTask(now time.Duration, t *Task, limit int) int {
 	if p.full {
 		wake = max(wake, now+retryFull)
 	}
+	l.tasks.weigh(t, p.sent)
 	// A task that is ready again queues behind those that have been waiting.
-	l.schedule(t, max(wake, now))
+	l.tasks.set(t, max(wake, now))
 	l.traffic.sent(now, p.sent)
+	l.crowd.note(now, &t.tally, p.sent)
 	if p.sent > 0 && !p.dirty {
 		p.dirty = true
 		l.dirty = append(l.dirty, p)
@@ -265,16 +270,4 @@ func (l *Loop) flush(now time.Duration) time.Duration {
 		return now + retryFull
 	}
 	return never
-}
-
-func (l *Loop) schedule(t *Task, at time.Duration) {
-	switch t.at = at; {
-	case at == never && t.index >= 0:
-		heap.Remove(&l.tasks, t.index)
-	case at == never:
-	case t.index < 0:
-		heap.Push(&l.tasks, t)
-	default:
-		heap.Fix(&l.tasks, t.index)
-	}
 }

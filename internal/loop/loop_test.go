@@ -142,3 +142,57 @@ func TestTheTimerIgnoresTheClocksOffset(t *testing.T) {
 	}()
 	await(t, "the timer", woke)
 }
+
+// A light task's timer is not held up by heavy ones whose turns are overdue.
+func TestALightTaskDoesNotWaitForARoundOfHeavyOnes(t *testing.T) {
+	l := new(Loop)
+	port := &Port{loop: l, failed: true} // which takes packets without a link
+	bursts, beatAfter := 0, -1
+	for range 1000 {
+		task := new(Task)
+		task.Init(turnFunc(func(now time.Duration, p *Port) time.Duration {
+			for range sharedBurst {
+				p.Send(nil, nil, nil)
+			}
+			bursts++
+			return now
+		}), port)
+		l.runTask(1, task, 0)
+	}
+	var heartbeat Task
+	heartbeat.Init(turnFunc(func(time.Duration, *Port) time.Duration {
+		beatAfter = bursts
+		return never
+	}), port)
+	heartbeat.WakeBy(port, 2)
+	bursts = 0
+	l.runDue(3)
+	if beatAfter != 0 || bursts != batchPackets/sharedBurst {
+		t.Errorf("the heartbeat came after %d bursts, in a turn of %d", beatAfter, bursts)
+	}
+}
+
+func TestOnlyACrowdLengthensBursts(t *testing.T) {
+	for _, c := range []struct{ tasks, packetsEach, want int }{
+		{1, 80_000, 0},
+		{3, 20_000, 0},
+		{16, 5000, 4},
+		{1000, 80, 64}, // 10 GbE
+		{100, 8, 8},    // 100 Mbit/s
+		{10_000, 1, 0}, // keep-alives
+	} {
+		var counted crowd
+		tallies := make([]tally, c.tasks)
+		for range c.packetsEach {
+			for i := range tallies {
+				counted.note(0, &tallies[i], 1)
+			}
+		}
+		if counted.note(censusEvery, &tallies[0], 0); counted.burst != c.want {
+			t.Errorf("%d tasks of %d packets: a burst of %d, want %d", c.tasks, c.packetsEach, counted.burst, c.want)
+		}
+		if counted.note(2*censusEvery, &tallies[0], 0); counted.burst != 0 {
+			t.Errorf("a burst of %d outlived %d tasks", counted.burst, c.tasks)
+		}
+	}
+}

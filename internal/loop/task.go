@@ -24,7 +24,9 @@ type Task struct {
 
 	// These belong to the lock of the port's loop.
 	at    time.Duration
-	index int // in the heap, or -1
+	index int // in its heap, or -1
+	heavy bool
+	tally tally
 }
 
 // Init binds t to a port. It is not run until woken.
@@ -48,7 +50,7 @@ func (t *Task) WakeBy(from *Port, at time.Duration) {
 	if l := from.loop; t.Port().loop != l {
 		t.Wake()
 	} else if t.index < 0 || at < t.at {
-		l.schedule(t, at)
+		l.tasks.set(t, at)
 	}
 }
 
@@ -115,48 +117,12 @@ func (l *Loop) takePosted() {
 		if t.Port().loop != l {
 			t.Wake() // posted while it was moving
 		} else if to := t.moveTo.Swap(nil); to != nil {
-			l.schedule(t, never)
+			l.tasks.set(t, never)
 			t.port.Store(to)
 			t.Wake()
 		} else {
-			l.schedule(t, 0)
+			l.tasks.set(t, 0)
 		}
 	}
 	clear(l.taken)
-}
-
-// taskHeap has the earliest task first.
-type taskHeap []*Task
-
-func (h taskHeap) next() time.Duration {
-	if len(h) == 0 {
-		return never
-	}
-	return h[0].at
-}
-
-func (h taskHeap) secondIsDue(now time.Duration) bool {
-	return len(h) > 1 && h[1].at <= now || len(h) > 2 && h[2].at <= now
-}
-
-func (h taskHeap) Len() int           { return len(h) }
-func (h taskHeap) Less(i, j int) bool { return h[i].at < h[j].at }
-
-func (h taskHeap) Swap(i, j int) {
-	h[i], h[j] = h[j], h[i]
-	h[i].index, h[j].index = i, j
-}
-
-func (h *taskHeap) Push(x any) {
-	t := x.(*Task)
-	t.index = len(*h)
-	*h = append(*h, t)
-}
-
-func (h *taskHeap) Pop() any {
-	last := len(*h) - 1
-	t := (*h)[last]
-	(*h)[last], t.index = nil, -1
-	*h = (*h)[:last]
-	return t
 }
