@@ -50,6 +50,9 @@ const (
 	NoRoom
 )
 
+// slotsAhead is how far ahead of a deep buffer's stores its memory is fetched.
+const slotsAhead = 2
+
 // Put stores packet n, which is not before Head, with a word of the caller's.
 // An empty payload fills the slot with nothing.
 func (r *Receive) Put(n uint64, payload []byte, word uint32) Outcome {
@@ -67,6 +70,11 @@ func (r *Receive) Put(n uint64, payload []byte, word uint32) Outcome {
 	pg.size[slot], pg.word[slot] = uint16(len(payload)), word
 	copy(pg.data[slot*r.slotBytes:], payload)
 	r.top = max(r.top, n+1)
+	if r.pages.Len() > warmPages && slot+slotsAhead < r.pages.slots {
+		// Data that waits behind a hole outgrows the caches, and each store
+		// would wait for memory.
+		prefetch(pg.data[(slot+slotsAhead)*r.slotBytes:][:r.slotBytes])
+	}
 	return Stored
 }
 
