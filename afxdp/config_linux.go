@@ -40,8 +40,11 @@ const maxRingEntries = 1 << 16
 type Config struct {
 	// Ifindex is the interface, in the calling thread's network namespace.
 	Ifindex int
-	Queue   int
-	Mode    Mode
+	// Queue numbers a receive queue and a transmit queue, from 0. Where the
+	// interface has only the former, the kernel silently sends nothing.
+	Queue int
+	// Mode defaults to Auto.
+	Mode Mode
 	// FrameBytes is the longest frame, Ethernet header included, up to 16384.
 	// Zero selects 1514.
 	FrameBytes int

@@ -114,7 +114,13 @@ func (d device) zeroCopy(h host) Check {
 
 func (d device) queues(h host) Check {
 	const name = "queues"
-	if d.RxQueues > h.cpus {
+	switch {
+	case d.RxQueues > d.TxQueues:
+		return Check{
+			name, Warn, fmt.Sprintf("%d receive but only %d transmit, so packets on the others go through the kernel", d.RxQueues, d.TxQueues),
+			fmt.Sprintf("sudo ethtool -L %s rx %d", quote(d.Name), d.TxQueues-d.CombinedQueues),
+		}
+	case d.RxQueues > h.cpus:
 		return Check{
 			name, Warn, fmt.Sprintf("%d receive queues get a loop each, but this process has %d CPUs", d.RxQueues, h.cpus),
 			fmt.Sprintf("sudo ethtool -L %s %s %d", quote(d.Name), d.channelKind(), h.cpus),
@@ -124,7 +130,7 @@ func (d device) queues(h host) Check {
 }
 
 func (d device) channelKind() string {
-	if d.CombinedQueues {
+	if d.CombinedQueues > 0 {
 		return "combined"
 	}
 	return "rx"

@@ -13,7 +13,7 @@ import (
 func healthy() (host, device) {
 	return host{linux: true, release: "6.12.0-1-amd64", cpus: 8, btf: true, program: "/usr/bin/xdpudt", netAdmin: true, ipcLock: true},
 		device{
-			Info: nic.Info{Name: "eth1", Driver: "ice", MTU: 9000, RxQueues: 8, CombinedQueues: true, Up: true, Carrier: true, Ethernet: true, HardwareStamps: true},
+			Info: nic.Info{Name: "eth1", Driver: "ice", MTU: 9000, RxQueues: 8, TxQueues: 8, CombinedQueues: 8, Up: true, Carrier: true, Ethernet: true, HardwareStamps: true},
 			xdp:  nic.XDPFeatures{Native: true, ZeroCopy: true, MultiBuffer: true, ZeroCopyMultiBuffer: true, RxTimestamp: true},
 		}
 }
@@ -44,7 +44,8 @@ func TestEachFaultGetsItsFix(t *testing.T) {
 		{func(_ *host, d *device) { d.xdp.Native = false }, "driver", Warn, ""},
 		{func(_ *host, d *device) { d.xdp.ZeroCopy = false }, "zero-copy", Note, ""},
 		{func(_ *host, d *device) { d.xdpErr = errors.ErrUnsupported }, "zero-copy", Note, "/usr/bin/xdpudt bench -s -1 --xdp zerocopy --dev eth1"},
-		{func(_ *host, d *device) { d.RxQueues = 64 }, "queues", Warn, "sudo ethtool -L eth1 combined 8"},
+		{func(_ *host, d *device) { d.RxQueues, d.TxQueues = 64, 64 }, "queues", Warn, "sudo ethtool -L eth1 combined 8"},
+		{func(_ *host, d *device) { d.TxQueues, d.CombinedQueues = 1, 0 }, "queues", Warn, "sudo ethtool -L eth1 rx 1"},
 		{func(h *host, _ *device) { h.release = "6.1.0" }, "MTU", Fail, lowerMTU},
 		{func(_ *host, d *device) { d.xdp.MultiBuffer = false }, "MTU", Warn, lowerMTU},
 		{func(_ *host, d *device) { d.xdp.ZeroCopyMultiBuffer = false }, "MTU", Warn, lowerMTU},

@@ -137,7 +137,7 @@ func (d *Device) Info() (info Info, err error) {
 
 func linkInfo(a *netlink.LinkAttrs) Info {
 	info := Info{
-		Name: a.Name, Index: a.Index, MTU: a.MTU, RxQueues: max(a.NumRxQueues, 1),
+		Name: a.Name, Index: a.Index, MTU: a.MTU, RxQueues: max(a.NumRxQueues, 1), TxQueues: max(a.NumTxQueues, 1),
 		Up: a.RawFlags&unix.IFF_UP != 0, Carrier: a.RawFlags&unix.IFF_LOWER_UP != 0,
 		Ethernet: a.EncapType == "ether",
 	}
@@ -153,7 +153,8 @@ func (d *Device) addDriverInfo(name string, info *Info) {
 		info.Driver, info.Firmware, info.Bus = driver.Driver, driver.FwVersion, driver.BusInfo
 	}
 	if c, err := d.tool.GetChannels(name); err == nil && c.RxCount+c.CombinedCount > 0 {
-		info.RxQueues, info.CombinedQueues = int(c.RxCount+c.CombinedCount), c.CombinedCount > 0
+		info.RxQueues, info.CombinedQueues = int(c.RxCount+c.CombinedCount), int(c.CombinedCount)
+		info.TxQueues = max(int(c.TxCount+c.CombinedCount), 1)
 	}
 	if mbps, err := d.tool.CmdGet(new(ethtool.EthtoolCmd), name); err == nil && mbps != math.MaxUint16 && mbps < math.MaxInt32 {
 		info.SpeedMbps = int(mbps)

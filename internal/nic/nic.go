@@ -30,10 +30,10 @@ type Info struct {
 	// Driver, Firmware and Bus are empty where the device does not say.
 	Driver, Firmware, Bus string
 	MTU                   int
-	// RxQueues is the number in use, at least 1.
-	RxQueues int
-	// CombinedQueues is set if each is paired with a transmit queue.
-	CombinedQueues bool
+	// RxQueues and TxQueues are the numbers in use, at least 1.
+	RxQueues, TxQueues int
+	// CombinedQueues is how many of each the driver manages in pairs.
+	CombinedQueues int
 	// SpeedMbps is zero if unknown.
 	SpeedMbps int
 	// Up is the administrator's choice, and Carrier the state of the link.

@@ -20,8 +20,8 @@ var (
 	ErrOtherInterface = route.ErrOtherInterface
 )
 
-// Device is our XDP program on one interface, with a socket on each receive
-// queue. Its methods are safe for concurrent use.
+// Device is our XDP program on one interface, with a socket on each queue that
+// both receives and transmits. Its methods are safe for concurrent use.
 type Device struct {
 	iface    iface
 	mode     Mode
@@ -108,7 +108,7 @@ func (d *Device) setHost(host route.Host) {
 	}
 }
 
-// Queues returns a link for each receive queue. Any of them can send any flow.
+// Queues returns a link for each socket. Any of them can send any flow.
 func (d *Device) Queues() []link.Link {
 	links := make([]link.Link, len(d.queues))
 	for i, q := range d.queues {

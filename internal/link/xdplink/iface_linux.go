@@ -26,9 +26,11 @@ var paravirtual = []string{"virtio_net", "vif"}
 type iface struct {
 	name, driver string
 	index        int
-	queues       int
-	mtu          int // at most MaxMTU
-	carrier      bool
+	// queues counts those that both receive and transmit. A socket on any other
+	// would never send, and say nothing, so their packets are left to the kernel.
+	queues  int
+	mtu     int // at most MaxMTU
+	carrier bool
 	// virtual devices can hand over a kernel's packets that crossed no wire.
 	virtual bool
 }
@@ -74,7 +76,7 @@ func inspect(dev netlink.Link, settings *nic.Device) (iface, error) {
 	}
 	return iface{
 		name: info.Name, driver: info.Driver, index: info.Index,
-		queues: info.RxQueues, mtu: min(info.MTU, MaxMTU), carrier: info.Carrier,
+		queues: min(info.RxQueues, info.TxQueues), mtu: min(info.MTU, MaxMTU), carrier: info.Carrier,
 		virtual: dev.Type() != "device" || slices.Contains(paravirtual, info.Driver),
 	}, nil
 }

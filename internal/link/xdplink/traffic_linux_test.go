@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/safchain/ethtool"
 	"golang.org/x/sys/unix"
 
 	"github.com/xdpudt/xdpudt/internal/frame"
@@ -213,6 +214,32 @@ func TestEveryQueueIsServed(t *testing.T) {
 		write(t, kernelSocket(t, l.A, 20000+source), l.B.IPv4, []byte("spread"))
 	}
 	b.receive(64)
+}
+
+// The kernel accepts frames on a socket beyond the last transmit queue, and
+// never sends them.
+func TestFewerTransmitThanReceiveQueues(t *testing.T) {
+	for _, mode := range []Mode{Copy, Generic} {
+		l := testenv.Pair(t, lab.Options{Queues: 2})
+		tool := testenv.In(t, l.A, ethtool.NewEthtool)
+		defer tool.Close()
+		_, err := tool.SetChannels(l.A.Dev, ethtool.Channels{RxCount: 2, TxCount: 1})
+		must(t, err)
+		a, own, peer := open(t, l.A, Options{Mode: mode}), kernelSocket(t, l.A, port), kernelSocket(t, l.B, port)
+		f, _ := a.resolved(l.B.IPv4)
+		for i, q := range a.queues {
+			q.Send(f, nil, numbered(i, 99))
+			a.flush()
+			read(t, peer, numbered(i, 99))
+		}
+		if mode == Copy { // an AF_XDP sender picks the queue on which veth delivers
+			b := open(t, l.B, Options{Mode: mode})
+			back, _ := b.resolved(l.A.IPv4)
+			b.queues[1].Send(back, nil, []byte("x"))
+			b.flush()
+			read(t, own, []byte("x"))
+		}
+	}
 }
 
 func TestFirstPacketsWaitForTheNeighbour(t *testing.T) {

@@ -1,5 +1,5 @@
 // Package xdplink carries UDP datagrams through AF_XDP, with one link.Link for
-// each receive queue of an interface. It exists on every system, but opens only
+// each queue of an interface. It exists on every system, but opens only
 // on Linux.
 //
 // Packets that the XDP program leaves to the kernel still belong to their
