@@ -12,9 +12,6 @@ import (
 	"github.com/xdpudt/xdpudt/internal/units"
 )
 
-// onePageMTU is an MTU at which every driver keeps a packet in one buffer.
-const onePageMTU = 3000
-
 // device is what was found out about an interface.
 type device struct {
 	nic.Info
@@ -138,10 +135,12 @@ func (d device) channelKind() string {
 
 func (d device) mtu(h host) Check {
 	const name = "MTU"
-	lower, known := d.ipLink(fmt.Sprint("mtu ", onePageMTU)), d.xdpErr == nil
+	lower, known := d.ipLink(fmt.Sprint("mtu ", xdplink.OnePageMTU)), d.xdpErr == nil
 	switch {
-	case d.MTU <= onePageMTU:
+	case d.MTU <= xdplink.OnePageMTU:
 		return Check{name, OK, fmt.Sprint(d.MTU), ""}
+	case !h.kernelFrom(6, 6) && d.MTU <= xdplink.SingleBufferMTU:
+		return Check{name, Warn, fmt.Sprintf("%d may be too large for native XDP before Linux 6.6, and then generic mode is used", d.MTU), lower}
 	case !h.kernelFrom(6, 6):
 		return Check{name, Fail, fmt.Sprintf("%d needs multi-buffer AF_XDP, from Linux 6.6", d.MTU), lower}
 	case known && d.xdp.Native && !d.xdp.MultiBuffer:

@@ -47,6 +47,7 @@ func TestEachFaultGetsItsFix(t *testing.T) {
 		{func(_ *host, d *device) { d.RxQueues, d.TxQueues = 64, 64 }, "queues", Warn, "sudo ethtool -L eth1 combined 8"},
 		{func(_ *host, d *device) { d.TxQueues, d.CombinedQueues = 1, 0 }, "queues", Warn, "sudo ethtool -L eth1 rx 1"},
 		{func(h *host, _ *device) { h.release = "6.1.0" }, "MTU", Fail, lowerMTU},
+		{func(h *host, d *device) { h.release, d.MTU = "6.1.0", 3400 }, "MTU", Warn, lowerMTU},
 		{func(_ *host, d *device) { d.xdp.MultiBuffer = false }, "MTU", Warn, lowerMTU},
 		{func(_ *host, d *device) { d.xdp.ZeroCopyMultiBuffer = false }, "MTU", Warn, lowerMTU},
 		{func(_ *host, d *device) { d.xdp.RxTimestamp = false }, "hardware stamps", Note, ""},

@@ -42,16 +42,16 @@ func cureInAnyMode(err error) string {
 
 // cure returns advice for the failure of one attempt.
 func (i iface) cure(a attempt, err error) string {
-	jumbo := i.mtu > onePageMTU
+	jumbo := i.mtu > OnePageMTU
 	switch {
 	case jumbo && a.mode == Generic:
-		return fmt.Sprintf("MTU %d needs multi-buffer AF_XDP, from Linux 6.6; lower the MTU to %d or less", i.mtu, onePageMTU)
+		return fmt.Sprintf("MTU %d needs multi-buffer AF_XDP, from Linux 6.6; lower the MTU to %d or less", i.mtu, OnePageMTU)
 	case jumbo && a.mode == ZeroCopy:
 		return fmt.Sprintf("driver %s has no zero-copy at MTU %d, if at any; lower the MTU to %d or less, or use mode auto",
-			i.driver, i.mtu, onePageMTU)
+			i.driver, i.mtu, OnePageMTU)
 	case jumbo:
 		return fmt.Sprintf("driver %s or this kernel has no native XDP at MTU %d; lower the MTU to %d or less, or use mode auto",
-			i.driver, i.mtu, onePageMTU)
+			i.driver, i.mtu, OnePageMTU)
 	case errors.Is(err, errBind) && a.mode == ZeroCopy:
 		return fmt.Sprintf("driver %s does not offer zero-copy; use mode auto or copy", i.driver)
 	case a.mode == Generic, !errors.Is(err, errAttach) && errors.Is(err, ebpf.ErrNotSupported):

@@ -18,6 +18,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/xdpudt/xdpudt/afxdp"
+	"github.com/xdpudt/xdpudt/internal/frame"
 	"github.com/xdpudt/xdpudt/internal/lab"
 	"github.com/xdpudt/xdpudt/internal/link"
 	"github.com/xdpudt/xdpudt/internal/route"
@@ -197,6 +198,13 @@ func TestReopeningLeaksNothing(t *testing.T) {
 	})
 	if grown, leak := residentKiB(t)-resident, cycles*(afxdp.Config{}).MemoryBytes()>>10; grown > leak/2 {
 		t.Errorf("grew by %d KiB: the frames are not unmapped", grown)
+	}
+}
+
+// The constant is spelled out because other systems have no package afxdp.
+func TestSingleBufferMTU(t *testing.T) {
+	if want := afxdp.MaxSingleBufferBytes - frame.EthernetBytes; SingleBufferMTU != want {
+		t.Errorf("SingleBufferMTU is %d, want %d", SingleBufferMTU, want)
 	}
 }
 

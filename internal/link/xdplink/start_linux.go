@@ -12,9 +12,6 @@ import (
 	"github.com/xdpudt/xdpudt/internal/frame"
 )
 
-// onePageMTU is an MTU at which every driver keeps a packet in one buffer.
-const onePageMTU = 3000
-
 // attempt is one way to set up the program and the sockets.
 type attempt struct {
 	mode        Mode // Auto is native, with zero-copy if the driver has it
@@ -30,11 +27,11 @@ func attempts(mode Mode, mtu int) []attempt {
 	var list []attempt
 	for _, m := range modes {
 		// One buffer comes first, since more drivers have zero-copy for it.
-		if mtu+frame.EthernetBytes <= afxdp.MaxSingleBufferBytes {
+		if mtu <= SingleBufferMTU {
 			list = append(list, attempt{m, false})
 		}
 		// Even at a small MTU, veth asks for this if its peer's is large.
-		if mtu > onePageMTU || m != Generic {
+		if mtu > OnePageMTU || m != Generic {
 			list = append(list, attempt{m, true})
 		}
 	}

@@ -17,8 +17,15 @@ const (
 	Generic  Mode = "generic"
 )
 
-// MaxMTU is the size of the largest IP packet that a Device carries.
-const MaxMTU = 9000
+// Sizes of IP packets, in bytes.
+const (
+	// OnePageMTU is an MTU at which every driver keeps a packet in one buffer.
+	OnePageMTU = 3000
+	// SingleBufferMTU is the largest at which the sockets do.
+	SingleBufferMTU = 3698
+	// MaxMTU is the largest that a Device carries.
+	MaxMTU = 9000
+)
 
 // Options say how to open a Device. Settings of the interface that they change
 // are put back by Close.
