@@ -45,6 +45,9 @@ type Program struct {
 }
 
 // Load puts the program into the kernel, which needs CAP_BPF and CAP_NET_ADMIN.
+// Without them the error wraps EPERM, as it does before Linux 5.11 if the limit
+// on locked memory is too low. EACCES is a refusal by the verifier, which on
+// older kernels needs CAP_PERFMON too.
 func Load(opt Options) (*Program, error) {
 	if opt.Queues < 1 {
 		return nil, fmt.Errorf("load XDP program: %d queues, need at least 1", opt.Queues)
@@ -61,7 +64,10 @@ func Load(opt Options) (*Program, error) {
 		steerMaps
 		Program *ebpf.Program `ebpf:"xdpudt"`
 	}
-	if err := spec.LoadAndAssign(&loaded, nil); err != nil {
+	if err := spec.LoadAndAssign(&loaded, nil); errors.Is(err, unix.EPERM) {
+		// The library's text blames locked memory, which has not counted since Linux 5.11.
+		return nil, fmt.Errorf("load XDP program: %w", unix.EPERM)
+	} else if err != nil {
 		return nil, fmt.Errorf("load XDP program: %w", err)
 	}
 	return &Program{

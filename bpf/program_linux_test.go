@@ -6,6 +6,8 @@ import (
 	"errors"
 	"net"
 	"net/netip"
+	"runtime"
+	"strings"
 	"testing"
 
 	"github.com/cilium/ebpf"
@@ -215,6 +217,25 @@ func TestPlainProgramCallsNoKfunc(t *testing.T) {
 		known := ins.Constant == mapLookup || ins.Constant == ktime || ins.Constant == csumDiff || ins.Constant == redirectMap
 		if ins.IsKfuncCall() || ins.IsBuiltinCall() && !known || btf.CORERelocationMetadata(&ins) != nil {
 			t.Errorf("%v needs more than the oldest kernel has", ins)
+		}
+	}
+}
+
+func TestRefusalDoesNotBlameLockedMemory(t *testing.T) {
+	load(t, testenv.Pair(t, lab.Options{}).A, Options{}) // the library remembers what its first probes found
+	for _, keep := range []uint64{0, 1 << unix.CAP_BPF, 1 << unix.CAP_NET_ADMIN} {
+		result := make(chan error)
+		go func() {
+			runtime.LockOSThread() // capabilities are the thread's, which ends with this goroutine
+			sets := [2]unix.CapUserData{{Effective: uint32(keep), Permitted: uint32(keep)}, {Effective: uint32(keep >> 32), Permitted: uint32(keep >> 32)}}
+			if err := unix.Capset(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0]); err != nil {
+				t.Error(err)
+			}
+			_, err := Load(Options{Queues: 1})
+			result <- err
+		}()
+		if err := <-result; !errors.Is(err, unix.EPERM) || strings.Contains(err.Error(), "MEMLOCK") {
+			t.Errorf("with capabilities %#x: %v", keep, err)
 		}
 	}
 }

@@ -2,11 +2,13 @@ package doctor
 
 import (
 	"errors"
+	"os"
 	"os/exec"
 	"slices"
 	"strings"
 	"testing"
 
+	"github.com/xdpudt/xdpudt/internal/link/xdplink"
 	"github.com/xdpudt/xdpudt/internal/nic"
 )
 
@@ -30,6 +32,8 @@ func TestEachFaultGetsItsFix(t *testing.T) {
 		{func(h *host, _ *device) { h.socketErr = errors.ErrUnsupported }, "kernel", Fail, ""},
 		{func(h *host, _ *device) { h.loadErr = errors.ErrUnsupported }, "kernel", Fail, ""},
 		{func(h *host, _ *device) { h.release, h.missing = "5.4.0", []string{"CAP_BPF"} }, "kernel", Fail, ""},
+		{func(h *host, _ *device) { h.loadErr, h.needsPerfmon = os.ErrPermission, true }, "kernel", Fail, strings.Replace(setcap, "+ep", ",cap_perfmon+ep", 1)},
+		{func(h *host, _ *device) { h.loadErr, h.release = os.ErrPermission, "5.10.0" }, "kernel", Fail, "ulimit -l unlimited"},
 		{func(h *host, _ *device) { h.release = "5.15.0" }, "kernel", Note, ""},
 		{func(h *host, _ *device) { h.release = "7.0" }, "kernel", OK, ""},
 		{func(h *host, _ *device) { h.missing = []string{"CAP_BPF"} }, "capabilities", Fail, setcap},
@@ -84,5 +88,12 @@ func TestNamesStayTextInCommands(t *testing.T) {
 	out, err := exec.CommandContext(t.Context(), "sh", "-c", command).Output()
 	if want := strings.Join(names, "\n") + "\n"; string(out) != want || err != nil {
 		t.Errorf("%s printed %q, %v", command, out, err)
+	}
+}
+
+func TestDocsGrantWhatDoctorDoes(t *testing.T) {
+	page, err := os.ReadFile("../../docs/install.md")
+	if want := "setcap " + xdplink.Capabilities + "+ep"; err != nil || !strings.Contains(string(page), want) {
+		t.Errorf("docs/install.md lacks %q: %v", want, err)
 	}
 }

@@ -6,14 +6,8 @@ import (
 	"strings"
 
 	"github.com/xdpudt/xdpudt/internal/link/udplink"
+	"github.com/xdpudt/xdpudt/internal/link/xdplink"
 	"github.com/xdpudt/xdpudt/internal/units"
-)
-
-const (
-	// capabilities is what AF_XDP needs, and CAP_IPC_LOCK for full-size rings.
-	capabilities = "cap_net_raw,cap_net_admin,cap_bpf,cap_ipc_lock"
-	// ampleLockedBytes is the most that the frames of one interface take.
-	ampleLockedBytes = 256 << 20
 )
 
 // host is what was found out about the machine and this process.
@@ -30,6 +24,7 @@ type host struct {
 	// socketErr and loadErr come from making an AF_XDP socket and loading the
 	// XDP program, which is tried only if no capability is missing.
 	socketErr, loadErr error
+	needsPerfmon       bool // to get past loadErr
 
 	lockedBytes uint64
 	// rmemMax and wmemMax are zero where the namespace hides them.
@@ -57,6 +52,10 @@ func (h host) kernel() Check {
 		return Check{name, Fail, fmt.Sprintf("%s gives no AF_XDP socket (%v): it lacks CONFIG_XDP_SOCKETS, or a sandbox forbids it", linux, h.socketErr), ""}
 	case !h.kernelFrom(5, 9) && (h.loadErr != nil || len(h.missing) > 0):
 		return Check{name, Fail, linux + " is too old: install 5.9 or later", ""}
+	case h.needsPerfmon:
+		return Check{name, Fail, fmt.Sprintf("%s does not load the XDP program without CAP_PERFMON (%v)", linux, h.loadErr), h.setcap()}
+	case h.loadErr != nil && !h.kernelFrom(5, 11) && h.lockedBytes < xdplink.DeviceBudgetBytes:
+		return Check{name, Fail, fmt.Sprintf("%s does not load the XDP program (%v); before 5.11 that takes locked memory", linux, h.loadErr), "ulimit -l unlimited"}
 	case h.loadErr != nil:
 		return Check{name, Fail, fmt.Sprintf("%s does not load the XDP program (%v); in a container, the capabilities must be the host's", linux, h.loadErr), ""}
 	case !h.kernelFrom(6, 6):
@@ -68,6 +67,10 @@ func (h host) kernel() Check {
 }
 
 func (h host) setcap() string {
+	capabilities := xdplink.Capabilities
+	if h.needsPerfmon {
+		capabilities += ",cap_perfmon"
+	}
 	return "sudo setcap " + capabilities + "+ep " + quote(h.program)
 }
 
@@ -84,8 +87,8 @@ func (h host) lockedMemory() Check {
 	switch {
 	case h.ipcLock:
 		return Check{name, OK, "no limit, with CAP_IPC_LOCK", ""}
-	case h.lockedBytes >= ampleLockedBytes:
-		return Check{name, OK, "the limit allows " + units.FormatSize(ampleLockedBytes) + " of frames", ""}
+	case h.lockedBytes >= xdplink.DeviceBudgetBytes:
+		return Check{name, OK, "the limit allows " + units.FormatSize(xdplink.DeviceBudgetBytes) + " of frames", ""}
 	}
 	return Check{name, Warn, "the limit is " + units.FormatSize(int64(h.lockedBytes)) +
 		" and CAP_IPC_LOCK is missing, so receive rings shrink and overflow sooner", h.setcap()}

@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/xdpudt/xdpudt/bpf"
+	"github.com/xdpudt/xdpudt/internal/link/xdplink"
 )
 
 func readHost() host {
@@ -25,27 +26,12 @@ func readHost() host {
 		h.lockedBytes = limit.Cur
 	}
 	h.btf = unix.Access("/sys/kernel/btf/vmlinux", unix.F_OK) == nil
-	h.readCapabilities()
-	if len(h.missing) == 0 {
+	h.netAdmin, h.ipcLock = xdplink.Holds(unix.CAP_NET_ADMIN), xdplink.Holds(unix.CAP_IPC_LOCK)
+	if h.missing = xdplink.MissingCapabilities(); len(h.missing) == 0 {
 		h.socketErr, h.loadErr = trySocket(), tryLoad()
+		h.needsPerfmon = xdplink.NeedsPerfmon(h.loadErr)
 	}
 	return h
-}
-
-func (h *host) readCapabilities() {
-	var sets [2]unix.CapUserData
-	_ = unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0]) // on an error none is held
-	has := func(c uint) bool { return sets[c/32].Effective&(1<<(c%32)) != 0 }
-	h.netAdmin, h.ipcLock = has(unix.CAP_NET_ADMIN), has(unix.CAP_IPC_LOCK)
-	if !has(unix.CAP_NET_RAW) {
-		h.missing = append(h.missing, "CAP_NET_RAW")
-	}
-	if !h.netAdmin {
-		h.missing = append(h.missing, "CAP_NET_ADMIN")
-	}
-	if !has(unix.CAP_BPF) && !has(unix.CAP_SYS_ADMIN) {
-		h.missing = append(h.missing, "CAP_BPF")
-	}
 }
 
 func coreSysctl(name string) int64 {

@@ -94,7 +94,9 @@ func (d *Device) explain(action string, err error) error {
 		return nil
 	case errors.Is(err, unix.ENODEV):
 		return fmt.Errorf("%s of %s: %w", action, d.label, ErrNotFound)
-	case errors.Is(err, unix.EPERM), errors.Is(err, unix.EACCES):
+	case errors.Is(err, unix.EACCES): // from a file in sysfs, which CAP_NET_ADMIN does not open
+		return fmt.Errorf("%s of %s: %w (run as root)", action, d.label, err)
+	case errors.Is(err, unix.EPERM):
 		return fmt.Errorf("%s of %s: %w (run as root or grant CAP_NET_ADMIN)", action, d.label, err)
 	}
 	return fmt.Errorf("%s of %s: %w", action, d.label, err)

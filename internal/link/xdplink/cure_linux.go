@@ -18,15 +18,16 @@ const (
 	errBind
 )
 
-const privilegeCure = "run as root, or grant the capabilities: setcap cap_net_raw,cap_net_admin,cap_bpf,cap_perfmon,cap_ipc_lock+ep PROGRAM"
-
 // cureInAnyMode returns the cure for a failure that no other mode would avoid,
-// and "" for any other.
+// and "" for any other. Open has checked the capabilities by then.
 func cureInAnyMode(err error) string {
 	taken := errors.Is(err, unix.EBUSY) || errors.Is(err, unix.EEXIST)
 	switch {
+	case NeedsPerfmon(err):
+		return "the verifier of an older kernel needs CAP_PERFMON too; run as root, or: setcap " + Capabilities + ",cap_perfmon+ep PROGRAM"
 	case errors.Is(err, unix.EPERM), errors.Is(err, unix.EACCES):
-		return privilegeCure
+		return "the capabilities are held; in a container they must be the host's, and no sandbox may forbid BPF or AF_XDP; " +
+			"before Linux 5.11, raise `ulimit -l`"
 	case errors.Is(err, errAttach) && taken:
 		return "another XDP program is attached, perhaps by another xdpudt process; " +
 			"`ip link` shows it; stop its owner, or use kernel UDP"

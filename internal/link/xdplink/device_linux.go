@@ -61,6 +61,9 @@ func (d *Device) open(name string, opt Options) error {
 	if d.iface, err = inspect(dev, settings); err != nil {
 		return err
 	}
+	if err := checkCapabilities(); err != nil {
+		return err
+	}
 	if opt.HardwareStamps {
 		d.stampErr = d.keep(enableStamps(settings, opt.Mode))
 	}

@@ -210,8 +210,8 @@ func TestSingleBufferMTU(t *testing.T) {
 
 func TestMemoryScalesWithQueues(t *testing.T) {
 	for queues, wantChunks := range map[int]int{1: rxChunks, 8: rxChunks, 64: 1500} {
-		cfg, _ := iface{queues: queues}.size(afxdp.Config{}, deviceBudgetBytes)
-		if cfg.RxChunks < wantChunks || queues*cfg.MemoryBytes() > deviceBudgetBytes {
+		cfg, _ := iface{queues: queues}.size(afxdp.Config{}, DeviceBudgetBytes)
+		if cfg.RxChunks < wantChunks || queues*cfg.MemoryBytes() > DeviceBudgetBytes {
 			t.Errorf("%d queues: %+v", queues, cfg)
 		}
 	}
@@ -276,11 +276,13 @@ func TestLimitedPrivileges(t *testing.T) {
 	}{
 		{l.A, 8 << 20, ^uint64(0), "setcap"},
 		{l.A, 8 << 20, 1 << unix.CAP_NET_RAW, "cap_net_raw"},
+		{l.A, 8 << 20, 1 << unix.CAP_NET_ADMIN, "without CAP_NET_ADMIN ("},
+		{l.A, 8 << 20, 1<<unix.CAP_BPF | 1<<unix.CAP_SYS_ADMIN, "without CAP_BPF ("},
 		{l.A, 64 << 10, onlyWhatIsDocumented, "ulimit -l"},
 		{l.A, 8 << 20, onlyWhatIsDocumented, "<nil>"},
 		{l.B, 8 << 20, onlyWhatIsDocumented, "<nil>"}, // beside the one before, which shares the limit
 	} {
-		if got, _ := child(t, c.host, c.memlock, c.drop); !strings.Contains(got, c.want) {
+		if got, _ := child(t, c.host, c.memlock, c.drop); !strings.Contains(got, c.want) || strings.Contains(got, "MEMLOCK") {
 			t.Errorf("memlock %d without capabilities %#x: want %q, got %s", c.memlock, c.drop, c.want, got)
 		}
 	}

@@ -7,10 +7,6 @@ import (
 )
 
 const (
-	// deviceBudgetBytes bounds the frames of all queues together, unless there
-	// are so many that each is down to its minimum.
-	deviceBudgetBytes = 256 << 20
-
 	// rxChunks lets a loop be off the CPU for 16 ms at 500,000 packets a second.
 	rxChunks, minRxChunks = 8192, 128
 	txFrames, minTxFrames = 1024, 32
@@ -37,7 +33,7 @@ func (i iface) size(cfg afxdp.Config, budgetBytes int) (sized afxdp.Config, smal
 // lockableBytes returns the limit on locked memory. It is shared by all of the
 // user's processes, so a device takes half of it at most.
 func lockableBytes() int {
-	limit := unix.Rlimit{Cur: deviceBudgetBytes}
+	limit := unix.Rlimit{Cur: DeviceBudgetBytes}
 	_ = unix.Getrlimit(unix.RLIMIT_MEMLOCK, &limit)
-	return int(min(limit.Cur, deviceBudgetBytes))
+	return int(min(limit.Cur, DeviceBudgetBytes))
 }

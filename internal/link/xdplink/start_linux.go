@@ -117,7 +117,7 @@ func (d *Device) load(a attempt, opt Options) (err error) {
 // openSockets binds every queue, with less memory if the limit on locked
 // memory demands it.
 func (d *Device) openSockets(cfg afxdp.Config) error {
-	budget, patience := deviceBudgetBytes, time.Now().Add(time.Second)
+	budget, patience := DeviceBudgetBytes, time.Now().Add(time.Second)
 	for {
 		sized, smallest := d.iface.size(cfg, budget)
 		err := d.bindQueues(sized)
@@ -128,7 +128,7 @@ func (d *Device) openSockets(cfg afxdp.Config) error {
 			return err
 		}
 		d.queues = nil
-		if budget < deviceBudgetBytes {
+		if budget < DeviceBudgetBytes {
 			time.Sleep(20 * time.Millisecond) // the kernel takes a while to unlock a closed socket's memory
 		}
 		budget = min(budget/2, lockableBytes()/2)

@@ -27,6 +27,14 @@ const (
 	MaxMTU = 9000
 )
 
+// DeviceBudgetBytes bounds the frames of all queues together, unless there are
+// so many that each is down to its minimum.
+const DeviceBudgetBytes = 256 << 20
+
+// Capabilities is what Open needs, and CAP_IPC_LOCK for full-size rings, as
+// setcap takes them.
+const Capabilities = "cap_net_raw,cap_net_admin,cap_bpf,cap_ipc_lock"
+
 // Options say how to open a Device. Settings of the interface that they change
 // are put back by Close.
 type Options struct {
