@@ -4,6 +4,7 @@ import (
 	"errors"
 	"net/netip"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -76,7 +77,8 @@ func TestRouteAnswersForTheSocketsNamespace(t *testing.T) {
 			t.Errorf("Route(%v) = %v, %d, %v", remote, source, mtu, err)
 		}
 	}
-	if _, _, err := s.Route(netip.MustParseAddrPort("198.19.255.1:9")); !errors.Is(err, unix.ENETUNREACH) {
+	_, _, err := s.Route(netip.MustParseAddrPort("198.19.255.1:9"))
+	if !errors.Is(err, unix.ENETUNREACH) || !strings.HasPrefix(err.Error(), "find a route to 198.19.255.1: ") {
 		t.Errorf("Route without one: %v", err)
 	}
 }

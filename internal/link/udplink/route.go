@@ -39,7 +39,11 @@ func (s *Socket) Route(remote netip.AddrPort) (source netip.Addr, mtu int, err e
 		return netip.Addr{}, 0, net.ErrClosed
 	}
 	if source, mtu, err = s.route(remote); err != nil {
-		return netip.Addr{}, 0, fmt.Errorf("route from %s to %s: %w", s.addr.Addr(), remote.Addr(), err)
+		from := ""
+		if !s.wildcard() {
+			from = " from " + s.addr.Addr().String()
+		}
+		return netip.Addr{}, 0, fmt.Errorf("find a route%s to %s: %w", from, remote.Addr().Unmap(), err)
 	}
 	return source, mtu, nil
 }
