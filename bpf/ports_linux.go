@@ -101,10 +101,12 @@ func (p *Program) countExact(local netip.AddrPort, delta int) (counted bool, err
 		if err = p.maps.Addresses.Delete(key); err == nil {
 			delete(p.exact, local)
 		}
-	default:
+	case refs == 1 && delta > 0:
 		if err = p.maps.Addresses.Put(key, uint8(1)); err == nil {
 			p.exact[local] = refs
 		}
+	default: // writing the entry again would allocate, and so could fail
+		p.exact[local] = refs
 	}
 	return err == nil, err
 }
