@@ -15,3 +15,5 @@ func (d *Device) SysfsDeferral() (string, error) {
 	timeout, timeoutErr := readAttribute(dir, "gro_flush_timeout")
 	return polls + " " + timeout, errors.Join(pollsErr, timeoutErr)
 }
+
+func (d *Device) Offloads() (map[string]bool, error) { return d.tool.Features(d.label) }

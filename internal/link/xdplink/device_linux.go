@@ -14,11 +14,8 @@ import (
 	"github.com/xdpudt/xdpudt/internal/route"
 )
 
-// Errors of NewFlow. Such a peer has to be reached through the kernel.
-var (
-	ErrLocalPeer      = route.ErrLocal
-	ErrOtherInterface = route.ErrOtherInterface
-)
+// ErrLocalPeer is NewFlow's error for a peer on this host, which only the kernel reaches.
+var ErrLocalPeer = route.ErrLocal
 
 // Device is our XDP program on one interface, with a socket on each queue that
 // both receives and transmits. Its methods are safe for concurrent use.

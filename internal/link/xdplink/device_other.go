@@ -10,11 +10,8 @@ import (
 	"github.com/xdpudt/xdpudt/internal/link"
 )
 
-// Errors of NewFlow.
-var (
-	ErrLocalPeer      = errors.New("the peer is on this host")
-	ErrOtherInterface = errors.New("the route leaves by another interface")
-)
+// ErrLocalPeer is never returned on this system.
+var ErrLocalPeer = errors.New("the peer is on this host")
 
 var errNotLinux = fmt.Errorf("%w: AF_XDP exists only on Linux (name no interface, to use kernel UDP)", errors.ErrUnsupported)
 

@@ -66,13 +66,8 @@ func inspect(dev netlink.Link, settings *nic.Device) (iface, error) {
 		return iface{}, errors.New("the interface is not Ethernet (name another, or none to use kernel UDP)")
 	case !info.Up:
 		return iface{}, fmt.Errorf("the interface is down (bring it up: ip link set %s up)", info.Name)
-	}
-	if index := dev.Attrs().MasterIndex; index != 0 {
-		master, err := netlink.LinkByIndex(index)
-		if err != nil {
-			return iface{}, fmt.Errorf("find the device that the interface is part of: %w", err)
-		}
-		return iface{}, fmt.Errorf("the interface is part of %s, which has the routes (name that, or none to use kernel UDP)", master.Attrs().Name)
+	case info.Master != "":
+		return iface{}, fmt.Errorf("the interface is part of %s, which has the routes (name that, or none to use kernel UDP)", info.Master)
 	}
 	return iface{
 		name: info.Name, driver: info.Driver, index: info.Index,
