@@ -54,7 +54,8 @@ type Config struct {
 	// RxChunks is the number of receive buffers, up to 65536. A frame takes one
 	// unless it is multi-buffer. Zero selects 8192.
 	RxChunks int
-	// TxFrames bounds the frames queued or in flight. Zero selects 1024.
+	// TxFrames bounds the frames queued or in flight, up to 65536 chunks of 4096
+	// bytes. Zero selects 1024.
 	TxFrames int
 	// TxChecksum asks for the NIC to finish checksums; see OffloadsChecksum.
 	TxChecksum bool
@@ -63,7 +64,7 @@ type Config struct {
 	BusyPoll bool
 }
 
-// MemoryBytes returns how much memory a socket locks.
+// MemoryBytes returns how many bytes of memory a socket locks.
 func (c Config) MemoryBytes() int {
 	page := os.Getpagesize()
 	return (c.withDefaults().layout().bytes() + page - 1) / page * page

@@ -27,7 +27,7 @@ type Socket struct {
 	counted  unix.XDPStatistics // the kernel's last reading
 }
 
-// Stats are a socket's totals.
+// Stats are a socket's totals since Open.
 type Stats struct {
 	// RxDropped frames found no buffer, or were too long.
 	RxDropped uint64

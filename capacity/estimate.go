@@ -31,7 +31,7 @@ func (e Estimate) Known() bool { return e.BitsPerSecond > 0 }
 // Basis is the evidence behind an Estimate.
 type Basis string
 
-// The first four come with a figure and the others without.
+// The bases. The first four come with a figure and the others without.
 const (
 	FromMedian Basis = "median of pair gaps"
 	FromMean   Basis = "mean of gaps"
@@ -47,6 +47,7 @@ const (
 // Coalescence describes how a receiver batches its arrivals. A hold shorter
 // than one packet's time on the wire makes no batches, and is not seen.
 type Coalescence struct {
+	// Detected is true if arrivals come in batches as a rule.
 	Detected bool
 	// BatchPackets is the usual size of a batch. It is rx-frames if that is
 	// the limit that fires.

@@ -3,6 +3,7 @@ package capacity
 // Panel gives the same arrivals to all three estimators, to compare them. The
 // zero value is ready.
 type Panel struct {
+	// Each is read by its own Estimate.
 	Median PairMedian
 	Mean   PairMean
 	Aware  Aware

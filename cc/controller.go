@@ -68,6 +68,7 @@ type Decision struct {
 type Loss struct {
 	// First numbers the run's first packet, as Feedback.Next does.
 	First uint64
+	// Count is the run's length in packets.
 	Count int
 }
 

@@ -16,7 +16,7 @@ const (
 // makes up the time gradually, never in one long burst. The zero Pacer holds
 // nothing back.
 type Pacer struct {
-	// Slack is the most lateness that is made up for.
+	// Slack is the most lateness that is made up for. The default is none.
 	Slack time.Duration
 
 	nsPerByte float64
@@ -69,16 +69,17 @@ func (p *Pacer) Resume(now time.Duration) {
 // Behind reports whether the average rate would allow another burst already.
 func (p *Pacer) Behind(now time.Duration) bool { return p.due <= now }
 
-// MaxBurst is the longest burst that Burst returns, in packets.
-const MaxBurst = 64
+// maxBurst is the longest burst that Burst returns, in packets.
+const maxBurst = 64
 
 // Burst returns how many packets to send back to back at a rate: a quarter of
 // a millisecond's worth, which queues little and saves wake-ups. Slow senders
 // get up to a millisecond's worth, so that CPU use falls with the rate.
+// The result is 1 to 64, and 64 for a rate of zero, which means no limit.
 func Burst(packetsPerSecond float64) int {
 	if packetsPerSecond <= 0 {
-		return MaxBurst
+		return maxBurst
 	}
 	perMillisecond := packetsPerSecond / 1000
-	return int(min(max(perMillisecond/4, min(perMillisecond, 8), 1), MaxBurst))
+	return int(min(max(perMillisecond/4, min(perMillisecond, 8), 1), maxBurst))
 }

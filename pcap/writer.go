@@ -15,11 +15,11 @@ import (
 	"time"
 )
 
-// DefaultBufferBytes is the zero value's meaning in Options.BufferBytes.
-const DefaultBufferBytes = 16 << 20
-
-// minBufferBytes has room in each half for the largest datagram.
-const minBufferBytes = 256 << 10
+const (
+	defaultBufferBytes = 16 << 20
+	// minBufferBytes has room in each half for the largest datagram.
+	minBufferBytes = 256 << 10
+)
 
 // Options sets up a Writer. A nil or zero Options keeps whole packets.
 type Options struct {
@@ -27,12 +27,13 @@ type Options struct {
 	// handshake and ACK. Zero keeps it all.
 	SnapBytes int
 	// BufferBytes bounds the memory for packets not yet written. It is raised
-	// to at least 256 KiB. Zero selects DefaultBufferBytes.
+	// to at least 256 KiB. Zero selects 16 MiB.
 	BufferBytes int
 }
 
 // Stats counts the datagrams given to a Writer. Any others are still buffered.
 type Stats struct {
+	// Written were accepted by the output.
 	Written uint64
 	// Dropped found the buffer full or the Writer failed or closed, or were
 	// too large for a UDP packet.
@@ -62,7 +63,7 @@ func NewWriter(out io.Writer, opt *Options) (*Writer, error) {
 	if o.SnapBytes < 0 || o.BufferBytes < 0 {
 		return nil, fmt.Errorf("pcap: SnapBytes %d and BufferBytes %d must not be negative", o.SnapBytes, o.BufferBytes)
 	}
-	half := max(cmp.Or(o.BufferBytes, DefaultBufferBytes), minBufferBytes) / 2
+	half := max(cmp.Or(o.BufferBytes, defaultBufferBytes), minBufferBytes) / 2
 	w := &Writer{snapBytes: min(cmp.Or(o.SnapBytes, maxPayload6), maxPayload6), done: make(chan struct{})}
 	if _, err := out.Write(fileHeader(w.snapBytes)); err != nil {
 		return nil, fmt.Errorf("pcap: write the file header: %w", err)
