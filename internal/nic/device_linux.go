@@ -1,6 +1,7 @@
 package nic
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -156,7 +157,7 @@ func (d *Device) addDriverInfo(name string, info *Info) {
 	}
 	if c, err := d.tool.GetChannels(name); err == nil && c.RxCount+c.CombinedCount > 0 {
 		info.RxQueues, info.CombinedQueues = int(c.RxCount+c.CombinedCount), int(c.CombinedCount)
-		info.TxQueues = max(int(c.TxCount+c.CombinedCount), 1)
+		info.TxQueues = cmp.Or(int(c.TxCount+c.CombinedCount), info.TxQueues)
 	}
 	if mbps, err := d.tool.CmdGet(new(ethtool.EthtoolCmd), name); err == nil && mbps != math.MaxUint16 && mbps < math.MaxInt32 {
 		info.SpeedMbps = int(mbps)
