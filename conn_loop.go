@@ -158,7 +158,8 @@ func (c *Conn) notify() {
 	if c.reader.waiting && c.engine.Readable() {
 		c.reader.wake()
 	}
-	if c.writer.waiting && c.engine.Writable() {
+	// A writer that has become starved must wake to start polling.
+	if c.writer.waiting && (c.engine.Writable() || c.engine.Starved()) {
 		c.writer.wake()
 	}
 	if c.flushers > 0 {

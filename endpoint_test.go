@@ -318,6 +318,36 @@ func TestEveryAdmittedConnectionHasMemory(t *testing.T) {
 	transfer(t, c, s, 1<<20)
 }
 
+// The writer first waits for its own ACKs, and then for memory that others hold.
+func TestAWriterNoticesMemoryThatOthersFree(t *testing.T) {
+	a := loopback()
+	a.cfg = xdpudt.Config{Messages: true, PeerTimeout: time.Hour} // so that no keep-alive comes to its aid
+	l := a.listen(t)
+	a.cfg.MemoryBytes = 1 << 20
+	e := a.open(t)
+	var conns []*xdpudt.Conn
+	for range 5 {
+		conns = append(conns, must(e.Dial(t.Context(), l.Addr().String()))(t))
+	}
+	c, written := conns[0], make(chan error, 1)
+	c.SetMaxRate(1000)
+	must(c.Write(noise[:50_000]))(t)
+	go func() { written <- c.WriteMessage(noise[:128<<10], xdpudt.MessageOptions{}) }()
+	time.Sleep(30 * time.Millisecond) // for the writer to block
+	c.SetMaxRate(0)
+	check(t, c.Flush(within(t, patience)))
+	time.Sleep(30 * time.Millisecond) // for the connection to fall quiet
+	for _, other := range conns[1:] {
+		check(t, other.Abort())
+	}
+	select {
+	case err := <-written:
+		check(t, err)
+	case <-time.After(15 * time.Second):
+		t.Fatal("the writer was never woken")
+	}
+}
+
 func TestAnEndpointThatDoesNotListenRefuses(t *testing.T) {
 	_, err := loopback().tryDial(t, loopback().open(t).Addr().String())
 	wantErr(t, err, syscall.ECONNREFUSED)
