@@ -67,6 +67,10 @@ func (c *Conn) apply(now time.Duration, d cc.Decision) {
 	if d.Burst <= 0 {
 		c.control.burst = max(pacing.Burst(d.Rate), c.control.hostBurst)
 	}
+	if d.Rate > 0 {
+		// Repairs wait out the pause after a burst, so a long one would pass for a stall.
+		c.control.burst = min(c.control.burst, max(1, int(min(d.Rate*c.quiet().Seconds()/2, maxBurst))))
+	}
 	c.sender.pacer.SetRate(now, d.Rate*float64(c.packetBytes()))
 }
 

@@ -149,3 +149,13 @@ func TestAHostBurstSavesTurnsAndKeepsTheRate(t *testing.T) {
 		t.Errorf("%d updates of the controller for %d bursts", updates, bursts)
 	}
 }
+
+// Repairs wait out the pause after a burst, so a long one would pass for a stall.
+func TestAHostBurstDoesNotStallASlowConnection(t *testing.T) {
+	bothDialects(t, func(t *testing.T, plain bool) {
+		p := newPair(t, setup{plain: plain, controller: func() cc.Controller { return steady{Rate: 3} }})
+		p.a.SetHostBurst(64)
+		p.a.filter = p.dropData(70, 140)
+		p.finish(p.sendAndClose(400_000), 10*time.Minute)
+	})
+}
