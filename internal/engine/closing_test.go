@@ -164,3 +164,11 @@ func TestABlackHoleToAPlainPeerIsReported(t *testing.T) {
 		t.Errorf("failed with %v", err)
 	}
 }
+
+func TestLingerDoesNotCountTheWaitForOurOwnRateCap(t *testing.T) {
+	bothDialects(t, func(t *testing.T, plain bool) {
+		p := newPair(t, setup{plain: plain, linger: time.Second})
+		p.a.SetMaxRate(p.now, 1000)
+		p.finish(p.sendAndClose(20_000), time.Minute)
+	})
+}

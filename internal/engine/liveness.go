@@ -113,8 +113,9 @@ func (c *Conn) onPing(now, at time.Duration, stamp wire.Micros) {
 
 func (c *Conn) lostAt() time.Duration { return after(c.liveness.heardAt, c.cfg.PeerTimeout) }
 
+// lingerAt does not hold it against the peer that our own pacing keeps data back.
 func (c *Conn) lingerAt() time.Duration {
-	if !c.closing.closed {
+	if !c.closing.closed || !c.awaitsPeer() && c.liveness.holdUntil == 0 {
 		return Never
 	}
 	return after(max(c.closing.closedAt, c.recovery.progressAt), c.cfg.Linger)
