@@ -155,7 +155,8 @@ func (c *Conn) close(how func(now time.Duration), accounted bool) (err error) {
 	return err
 }
 
-// account hands a connection that has both been closed and ended to Drain.
+// account hands a connection that has both been closed and ended to Drain,
+// and to its endpoint's Shutdown.
 func (c *Conn) account() {
 	e := c.endpoint
 	e.mu.Lock()
@@ -169,7 +170,10 @@ func (c *Conn) account() {
 	if !c.accounted {
 		lost = c.opError("close", c.engine.LossErr())
 	}
-	delete(e.failed, c)
+	if _, failed := e.failed[c]; failed {
+		e.lost.add(lost)
+		delete(e.failed, c)
+	}
 	closing.remove(c, lost)
 }
 

@@ -50,6 +50,14 @@ func TestLostDataIsAlwaysReported(t *testing.T) {
 		e, _ := resetByPeer(t)
 		wantErr(t, e.Shutdown(within(t, patience)), xdpudt.ErrReset)
 	})
+	t.Run("it was closed, and failed before the endpoint's Shutdown", func(t *testing.T) {
+		e, c, s := clogged(t)
+		check(t, c.Close())
+		check(t, s.Abort())
+		wantErr(t, c.Flush(within(t, patience)), xdpudt.ErrReset)
+		eventually(t, "the connection ends", func() bool { return e.Stats().Conns == 0 })
+		wantErr(t, e.Shutdown(within(t, patience)), xdpudt.ErrReset)
+	})
 	t.Run("the endpoint closes under it", func(t *testing.T) {
 		e, c, _ := clogged(t)
 		check(t, c.Close())

@@ -50,6 +50,7 @@ type Endpoint struct {
 	conns    map[wire.SocketID]*Conn
 	byPeer   map[peerKey]*Conn  // those that answer a repeated handshake
 	failed   map[*Conn]struct{} // ended with data lost, and not closed yet
+	lost     losses             // of those that were closed since
 	departed departed
 	dials    map[wire.SocketID]*dial
 	meetings map[netip.AddrPort]*dial // rendezvous, by peer
@@ -196,14 +197,15 @@ func (e *Endpoint) SetMaxRate(rate BitRate) {
 	}
 }
 
-// halt stops the listener and the dials, and returns the connections.
-func (e *Endpoint) halt(reason error) []*Conn {
+// halt stops the listener and the dials, and returns the connections and the
+// losses of those that are gone.
+func (e *Endpoint) halt(reason error) ([]*Conn, losses) {
 	e.mu.Lock()
 	if e.err == nil {
 		e.err = reason
 	}
 	listener, dials, conns := e.listener, slices.Collect(maps.Values(e.dials)), slices.Collect(maps.Values(e.conns))
-	conns = slices.AppendSeq(conns, maps.Keys(e.failed))
+	conns, lost := slices.AppendSeq(conns, maps.Keys(e.failed)), e.lost
 	e.mu.Unlock()
 	for _, d := range dials {
 		d.cancel(reason)
@@ -211,13 +213,14 @@ func (e *Endpoint) halt(reason error) []*Conn {
 	if listener != nil {
 		listener.stop(reason)
 	}
-	return conns
+	return conns, lost
 }
 
 // fail ends everything, because a link has stopped working.
 func (e *Endpoint) fail(err error) {
 	e.cfg.Logger.Error("endpoint failed", "local", e.local, "error", err)
-	for _, c := range e.halt(err) {
+	conns, _ := e.halt(err)
+	for _, c := range conns {
 		c.act(func(now time.Duration) { c.engine.Fail(now, err) })
 	}
 }
@@ -225,7 +228,8 @@ func (e *Endpoint) fail(err error) {
 // Close aborts every connection and frees the port. Data not yet acknowledged
 // is lost; Shutdown delivers it first.
 func (e *Endpoint) Close() error {
-	for _, c := range e.halt(net.ErrClosed) {
+	conns, _ := e.halt(net.ErrClosed)
+	for _, c := range conns {
 		_ = c.close(c.engine.Abort, false)
 	}
 	e.disown()
@@ -235,13 +239,13 @@ func (e *Endpoint) Close() error {
 
 // Shutdown closes the listener and every connection, waits until they have
 // delivered their data, and frees the port. It reports lost data as Drain
-// does. When ctx ends it aborts what is left.
+// does, for every connection that the endpoint has had. When ctx ends it
+// aborts what is left.
 func (e *Endpoint) Shutdown(ctx context.Context) error {
-	conns := e.halt(net.ErrClosed)
+	conns, lost := e.halt(net.ErrClosed)
 	for _, c := range conns {
 		_ = c.close(c.engine.Close, true)
 	}
-	var lost losses
 	for _, c := range conns {
 		lost.add(c.shutdown(ctx, c.engine.LossErr))
 	}
