@@ -116,6 +116,7 @@ func (l *Loop) faceAway() {
 func (l *Loop) serveAttendant(uintptr) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	defer crashOnPanic()
 	a, p := l.attendance.current, l.attendance.facing
 	if p == nil || a.called.Load() {
 		return true

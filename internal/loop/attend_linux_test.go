@@ -3,8 +3,11 @@
 package loop
 
 import (
+	"bytes"
 	"net"
 	"net/netip"
+	"os"
+	"os/exec"
 	"testing"
 	"time"
 
@@ -179,4 +182,26 @@ func TestALinkIsWatchedAgainAfterBulkTraffic(t *testing.T) {
 	left = r.seat()
 	r.say("you")
 	await(t, "the reader's return", left)
+}
+
+func TestAPanicInACallersTurnCannotBeRecovered(t *testing.T) {
+	const variable = "XDPUDT_TEST_PANIC_IN"
+	l, task := new(Loop), new(Task) // with no goroutine, so the turn is the caller's
+	port := &Port{loop: l, failed: true}
+	task.Init(turnFunc(func(time.Duration, *Port) time.Duration { panic("a faulty callback") }), port)
+	task.WakeBy(port, 0)
+	l.attendance = attendance{current: new(Attendant), facing: port}
+	turns := map[string]func(){"Run": task.Run, "Poll": l.Poll, "Attend": func() { l.serveAttendant(0) }}
+	if turn := turns[os.Getenv(variable)]; turn != nil {
+		defer func() { _ = recover() }()
+		turn()
+		return
+	}
+	for name := range turns {
+		child := exec.CommandContext(t.Context(), os.Args[0], "-test.run=^"+t.Name()+"$", "-test.timeout=1m")
+		child.Env = append(os.Environ(), variable+"="+name)
+		if out, err := child.CombinedOutput(); err == nil || !bytes.Contains(out, []byte("panic: a faulty callback")) {
+			t.Errorf("%s: the process ended with %v and said:\n%s", name, err, out)
+		}
+	}
 }

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"math"
 	"runtime"
+	"runtime/debug"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -140,6 +141,17 @@ func (l *Loop) run() {
 		} else if l.traffic.yieldDue(now, wake > now) {
 			runtime.Gosched()
 		}
+	}
+}
+
+// crashOnPanic is deferred by a caller who takes a turn, so that a panic ends
+// the process as it would on the loop's goroutine. The turn leaves locks held:
+// unwinding or recovering, as net/http does, would hang the loop in silence.
+func crashOnPanic() {
+	if cause := recover(); cause != nil {
+		report := fmt.Sprintf("%v\n\n%s", cause, debug.Stack())
+		go func() { panic(report) }()
+		select {}
 	}
 }
 

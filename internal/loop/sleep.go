@@ -64,6 +64,7 @@ func (l *Loop) setSleeping(sleeping bool) bool {
 // Poll takes a turn for a spinning loop on the caller's goroutine, unless one
 // is under way. The loop's own goroutine rests while readers do this.
 func (l *Loop) Poll() {
+	defer crashOnPanic()
 	if l.mu.TryLock() {
 		if !l.closing {
 			now, _ := l.turn(true)

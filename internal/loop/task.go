@@ -63,6 +63,7 @@ func (t *Task) Run() {
 		return
 	}
 	defer l.mu.Unlock()
+	defer crashOnPanic()
 	if t.Port().loop != l || l.closing {
 		t.Wake()
 		return
