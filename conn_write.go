@@ -158,7 +158,7 @@ func (c *Conn) ReadFrom(r io.Reader) (int64, error) {
 				return total, c.opError("write", err)
 			}
 		}
-		if readErr == io.EOF { //nolint:errorlint // as in io.Copy, a wrapped EOF is a failure
+		if readErr == io.EOF { // as in io.Copy, a wrapped EOF is a failure
 			return total, nil
 		} else if readErr != nil {
 			return total, readErr
