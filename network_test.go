@@ -81,7 +81,7 @@ func TestAGibibyteArrivesIntact(t *testing.T) {
 			transfer(t, s, c, 1<<20)
 			eventually(t, "other traffic flows", func() bool { return trips.Load() > 3 })
 
-			stamps := map[xdpudt.Path]xdpudt.StampSource{xdp: xdpudt.StampXDP, udp: socketStamps}
+			stamps := map[xdpudt.Path]xdpudt.StampSource{xdp: xdpudt.StampXDP, udp: xdpudt.StampSocket}
 			if from, to := c.Stats(), s.Stats(); from.Path != tc.from || to.Path != tc.to || from.MTU != 1500 ||
 				to.Timestamps != stamps[tc.to] || to.HostDrops.BadChecksum+to.Invalid > 0 {
 				t.Errorf("sender %+v\nreceiver %+v", from, to)

@@ -6,8 +6,6 @@ import (
 	"testing"
 
 	"golang.org/x/sys/unix"
-
-	"github.com/xdpudt/xdpudt"
 )
 
 func allowedCPUs(t *testing.T) (cpus []int) {
@@ -20,5 +18,3 @@ func allowedCPUs(t *testing.T) (cpus []int) {
 	}
 	return cpus
 }
-
-const socketStamps = xdpudt.StampSocket

@@ -2,13 +2,7 @@
 
 package xdpudt_test
 
-import (
-	"testing"
-
-	"github.com/xdpudt/xdpudt"
-)
+import "testing"
 
 // allowedCPUs is empty where loops cannot be pinned.
 func allowedCPUs(*testing.T) []int { return nil }
-
-const socketStamps = xdpudt.StampUser
