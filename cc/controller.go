@@ -55,7 +55,8 @@ type Decision struct {
 	// acknowledgement, which is how UDT's own window works. Zero means no limit.
 	Unacked float64
 	// Burst is how many packets may leave back to back. Zero lets the pacer
-	// choose from the rate and Feedback.HostBurst.
+	// choose from the rate and Feedback.HostBurst. A burst is cut to 512
+	// packets, and to what Rate sends in a fifth of the peer timeout.
 	Burst int
 	// Eager asks for an Update after every report from the receiver, besides
 	// those every SYN.
