@@ -77,7 +77,8 @@ check_units() {
 }
 
 check_go_install() {
-  (cd "$clone" && GOBIN=$scratch/bin go install ./cmd/xdpudt)
+  # The version comes from git by default, which a builder's GOFLAGS may turn off.
+  (cd "$clone" && GOBIN=$scratch/bin go install -buildvcs=auto ./cmd/xdpudt)
   expect "^xdpudt v" "$scratch/bin/xdpudt" version
   run_demo "$scratch/bin/xdpudt"
 }
