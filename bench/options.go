@@ -111,6 +111,14 @@ type Watch struct {
 	DiscardIntervals bool
 }
 
+// Validate returns the error with which Client.Run would refuse the options,
+// whatever the server. The range of MSS depends on the server's IP version, so
+// only Run checks that.
+func (o Options) Validate() error {
+	_, err := o.resolve()
+	return err
+}
+
 // resolve checks the options and fills in their defaults.
 func (o Options) resolve() (Options, error) {
 	if err := cmp.Or(o.checkConflicts(), o.checkRanges()); err != nil {

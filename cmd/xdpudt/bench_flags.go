@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"strconv"
@@ -147,7 +148,7 @@ func (f *benchFlags) setRateLimit(text string) error {
 }
 
 // check refuses what the flags cannot mean together, and settles what they do.
-// Package bench checks the ranges of a test's options.
+// It comes before anything is printed or opened.
 func (f *benchFlags) check(cmd *cobra.Command, args []string) error {
 	fs := cmd.Flags()
 	if err := checkForeignFlags(fs); err != nil {
@@ -181,7 +182,8 @@ func (f *benchFlags) check(cmd *cobra.Command, args []string) error {
 		warn("the window (-w) is raised to 64K, the least that a connection takes")
 	}
 	o.Controller = f.controller.spec
-	return f.output.check()
+	_, linkErr := f.link.config()
+	return cmp.Or(o.Validate(), linkErr, f.output.check())
 }
 
 func (f *benchFlags) checkRole(fs *pflag.FlagSet, args []string) (err error) {

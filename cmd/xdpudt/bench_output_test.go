@@ -29,3 +29,14 @@ func TestUnwritablePlotIsRefusedBeforeTheTest(t *testing.T) {
 	client := command(t, "bench -c 127.0.0.1 --plot /rate.svg -p", heldPort(t)).unprivileged().exits(1, "cannot write /rate.svg")
 	equal(t, "it connected", strings.Contains(client.output(), "Connecting"), false)
 }
+
+func TestArgumentsAreCheckedBeforeConnecting(t *testing.T) {
+	t.Parallel()
+	port, capture := heldPort(t), tempFile(t, "never.pcap")
+	for _, flags := range []string{"-R --bidir", "-t 1 -n 1", "-P 129", "-l 2M", "-w 2G", "-b 1", "--latency -R", "--latency=x", "-4 -6"} {
+		client := command(t, "bench -c 127.0.0.1 "+flags, "-p", port, "--pcap", capture).exits(1, "^Try 'xdpudt bench --help'")
+		equal(t, "the output with "+flags, client.stdout.String(), "")
+	}
+	_, err := os.Stat(capture)
+	equal(t, "the capture was left unopened", os.IsNotExist(err), true)
+}
