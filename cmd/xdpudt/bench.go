@@ -155,5 +155,13 @@ func (f *benchFlags) runServer(ctx context.Context, cfg *xdpudt.Config, p *bench
 		return err
 	}
 	defer done()
-	return unlessInterrupted(server.Serve(ctx, listener))
+	err = server.Serve(ctx, listener)
+	if err == nil && server.OneOff {
+		reason := "idle timeout - no client has come"
+		if ctx.Err() != nil {
+			reason = "interrupt - the server has terminated"
+		}
+		p.ensureJSON(reason)
+	}
+	return unlessInterrupted(err)
 }

@@ -273,16 +273,24 @@ func clientEpilogue(r *bench.Report) (text string) {
 	return text
 }
 
+// ensureJSON gives a reader of JSON who has had no report one that says why.
+func (p *benchPrinter) ensureJSON(reason string) {
+	if p.isJSON() && !p.reported {
+		r := bench.NewReport()
+		r.Error = reason
+		p.Ended(r)
+	}
+}
+
 // close records an error that no report has shown, and returns the error with
 // which the command ends.
 func (p *benchPrinter) close(err error) error {
 	switch {
 	case err == nil:
-	case p.isJSON() && !p.reported:
-		r := bench.NewReport()
-		r.Error, _, _ = strings.Cut(err.Error(), "\nTry ")
-		p.Ended(r)
-	case !p.isJSON() && p.logFile != "":
+	case p.isJSON():
+		reason, _, _ := strings.Cut(err.Error(), "\nTry ")
+		p.ensureJSON(reason)
+	case p.logFile != "":
 		p.lines("", fmt.Sprintf("xdpudt: %v\n", err))
 	}
 	if p.logFile != "" {

@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"os"
 	"strings"
+	"syscall"
 	"testing"
 )
 
@@ -39,4 +40,15 @@ func TestArgumentsAreCheckedBeforeConnecting(t *testing.T) {
 	}
 	_, err := os.Stat(capture)
 	equal(t, "the capture was left unopened", os.IsNotExist(err), true)
+}
+
+func TestOneOffServerWithoutClientPrintsJSON(t *testing.T) {
+	t.Parallel()
+	equal(t, "error", serveBench(t, "-1 --idle-timeout 0.1 -J").exits(0).report().Error, "idle timeout - no client has come")
+	equal(t, "error", serveBench(t, "-1 -J").signal(syscall.SIGTERM).exits(0).report().Error, "interrupt - the server has terminated")
+	serveBench(t, "-1 --idle-timeout 0.1 --json-stream").exits(0, `^{"event":"error","data":"idle timeout.*\n{"event":"end"`)
+
+	server := serveBench(t, "-1 --idle-timeout 60 -J")
+	server.client("-n 1K").exits(0)
+	equal(t, "error after a test", server.exits(0).report().Error, "")
 }
