@@ -12,17 +12,27 @@ func TestClientStopsWhenItsReaderLeaves(t *testing.T) {
 	t.Parallel()
 	server := serveBench(t, "")
 	for _, flags := range []string{"", "--json-stream"} {
-		r, w, err := os.Pipe()
-		must(t, err)
-		client := server.client("-t 0 -b 1M -i 0.1 " + flags)
-		client.cmd.Stdout = w
-		client.start()
-		w.Close()
-		_, err = bufio.NewReader(r).ReadString('\n')
-		must(t, err)
-		r.Close()
-		client.exits(1, "broken pipe")
+		server.client("-t 0 -b 1M -i 0.1 "+flags).intoHead().exits(1, "broken pipe")
 	}
+}
+
+func TestDemoStopsWhenItsReaderLeaves(t *testing.T) {
+	t.Parallel()
+	command(t, "demo -t 1h -C fixed:rate=10M").intoHead().exits(1, "broken pipe")
+}
+
+// intoHead starts p as "p | head -1" would, and returns once head has left.
+func (p *process) intoHead() *process {
+	p.t.Helper()
+	r, w, err := os.Pipe()
+	must(p.t, err)
+	defer r.Close()
+	p.cmd.Stdout = w
+	p.start()
+	w.Close()
+	_, err = bufio.NewReader(r).ReadString('\n')
+	must(p.t, err)
+	return p
 }
 
 func TestUnwritablePlotIsRefusedBeforeTheTest(t *testing.T) {
