@@ -178,8 +178,8 @@ func (f *benchFlags) check(cmd *cobra.Command, args []string) error {
 	if f.fairQueuedRate > 0 && (o.Rate == 0 || f.fairQueuedRate < o.Rate) {
 		o.Rate = f.fairQueuedRate
 	}
-	if o.WindowBytes > 0 && o.WindowBytes < 64<<10 {
-		warn("the window (-w) is raised to 64K, the least that a connection takes")
+	if err := checkWindow(o.WindowBytes); err != nil {
+		return err
 	}
 	o.Controller = f.controller.spec
 	_, linkErr := f.link.config()

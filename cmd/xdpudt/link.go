@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math"
 	"net/netip"
 	"os"
 	"slices"
@@ -122,6 +123,19 @@ func (f *controllerFlag) Set(spec string) (err error) {
 
 func (f *controllerFlag) String() string { return f.spec }
 func (f *controllerFlag) Type() string   { return "NAME" }
+
+const minWindowBytes = 64 << 10
+
+// checkWindow refuses a -w that is too large, and warns of one that is too small.
+func checkWindow(bytes int64) error {
+	if bytes > math.MaxInt32 {
+		return errors.New("the window (-w) must be under 2G")
+	}
+	if bytes > 0 && bytes < minWindowBytes {
+		warn("the window (-w) is raised to 64K, the least that a connection takes")
+	}
+	return nil
+}
 
 // missedXDPError says that a connection dialled with --dev goes through the kernel.
 func missedXDPError(addr, dev, reason string) error {

@@ -19,6 +19,7 @@ type peerFlags struct {
 	link                     linkFlags
 	listen, quiet            bool
 	dialTimeout, peerTimeout time.Duration
+	windowBytes              int64
 }
 
 func (f *peerFlags) register(cmd *cobra.Command) {
@@ -26,6 +27,7 @@ func (f *peerFlags) register(cmd *cobra.Command) {
 	fs.SortFlags = false
 	fs.BoolVarP(&f.listen, "listen", "l", false, "wait at HOST:PORT for one peer; an empty HOST means every address")
 	fs.BoolVarP(&f.quiet, "quiet", "q", false, "print only warnings and errors")
+	fs.VarP(units.SizeFlag(&f.windowBytes), "window", "w", "bound this end's buffers (default 512M)")
 	f.dialTimeout, f.peerTimeout = xdpudt.DefaultDialTimeout, xdpudt.DefaultPeerTimeout
 	fs.Var(units.DurationFlag(&f.dialTimeout, time.Millisecond), "connect-timeout", "how long to try to reach the peer")
 	fs.Var(units.DurationFlag(&f.peerTimeout, 0), "peer-timeout", "the silence after which the peer counts as lost")
@@ -36,6 +38,9 @@ func (f *peerFlags) register(cmd *cobra.Command) {
 		}
 		if _, port, err := net.SplitHostPort(args[0]); err != nil || port == "" {
 			return usageError(cmd, fmt.Errorf("%q is not HOST:PORT, such as example.net:9000, [fd00::1]:9000 or, with -l, :9000", args[0]))
+		}
+		if err := checkWindow(f.windowBytes); err != nil {
+			return usageError(cmd, err)
 		}
 		return nil
 	}
@@ -66,6 +71,9 @@ func warnIfClosed(stream *os.File, consequence string) {
 // withPeer calls use with a connection to the peer.
 func (f *peerFlags) withPeer(ctx context.Context, cfg *xdpudt.Config, addr string, use func(*xdpudt.Conn) error) error {
 	cfg.DialTimeout, cfg.PeerTimeout = f.dialTimeout, f.peerTimeout
+	if f.windowBytes > 0 {
+		cfg.BufferBytes = int(max(f.windowBytes, minWindowBytes))
+	}
 	local := ":0"
 	if f.listen {
 		// A second sender is refused, not led to think that its data is kept.

@@ -52,6 +52,26 @@ func TestTransfer(t *testing.T) {
 	}
 }
 
+func TestTransferWindow(t *testing.T) {
+	t.Parallel()
+	in, data := randomFile(t, 1<<20)
+	recv := command(t, "recv -l -w 1K 127.0.0.1:0").start()
+	command(t, "send --window 64K", recv.await(listeningOn), in).exits(0)
+	equal(t, "the output is right", recv.exits(0, "raised to 64K").stdout.String() == data, true)
+	command(t, "send -w 2G 127.0.0.1:"+heldPort(t), in).exits(1, "must be under 2G")
+
+	recv = command(t, "recv -l -w 128K 127.0.0.1:0").start()
+	conn, err := xdpudt.Dial(t.Context(), recv.await(listeningOn), nil)
+	must(t, err)
+	defer conn.Close()
+	_, err = conn.Write([]byte("x"))
+	must(t, err)
+	eventually(t, "the byte is acknowledged", func() bool { return conn.Stats().BytesAcked > 0 })
+	if window := conn.Stats().PeerWindowBytes; window <= 0 || window > 128<<10 {
+		t.Errorf("recv -w 128K offers a window of %d bytes", window)
+	}
+}
+
 // Whichever end stops, and however, the other fails and FILE is as it was.
 func TestBrokenTransfer(t *testing.T) {
 	t.Parallel()
