@@ -79,17 +79,6 @@ func TestPNGAndRefusals(t *testing.T) {
 	}
 }
 
-func TestDistributions(t *testing.T) {
-	cdf := CDF("", []float64{3, 1, 2, 4})
-	if !slices.Equal(cdf.X, []float64{1, 1, 2, 3, 4}) || !slices.Equal(cdf.Y, []float64{0, 25, 50, 75, 100}) {
-		t.Errorf("CDF = %v", cdf)
-	}
-	h := Histogram("", []float64{1, 2, 50, 100}, 2, Axis{Log: true})
-	if !slices.Equal(h.Y, []float64{0, 50, 50, 0}) || math.Abs(h.X[2]-10) > 1e-9 {
-		t.Errorf("histogram = %v", h)
-	}
-}
-
 func TestThinningKeepsSpikes(t *testing.T) {
 	s := Series{Y: make([]float64, 100000)}
 	s.Y[777] = 9

@@ -114,8 +114,6 @@ func (c Chart) addMarks(p *plot.Plot, i, colour int) []plot.Thumbnailer {
 		return []plot.Thumbnailer{line, dots}
 	case Reference:
 		line.Color, line.Dashes = grey, []vg.Length{4, 3}
-	case Steps:
-		line.StepStyle = plotter.PostStep
 	}
 	p.Add(line)
 	return []plot.Thumbnailer{line}

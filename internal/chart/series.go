@@ -16,7 +16,6 @@ const (
 	LinePoints       // a line with a marker at each point
 	Scatter
 	Reference // a dashed grey line, for a limit or a true value
-	Steps     // each Y holds until the next X
 	Bars      // one bar per category, beside those of the other Bars series
 )
 
@@ -35,53 +34,6 @@ func Level(name string, y, x0, x1 float64) Series {
 
 // maxPoints is about one point per pixel column, and keeps an SVG small.
 const maxPoints = 600
-
-// CDF is the cumulative distribution of samples, in percent.
-func CDF(name string, samples []float64) Series {
-	sorted := slices.DeleteFunc(slices.Clone(samples), func(v float64) bool { return !Axis{}.shows(v) })
-	slices.Sort(sorted)
-	s := Series{Name: name, Style: Steps}
-	n := min(len(sorted), maxPoints/2)
-	for i := range n {
-		rank := int(int64(i) * int64(len(sorted)-1) / int64(max(n-1, 1)))
-		s.X = append(s.X, sorted[rank])
-		s.Y = append(s.Y, 100*float64(rank+1)/float64(len(sorted)))
-	}
-	if n > 0 {
-		s.X, s.Y = slices.Insert(s.X, 0, sorted[0]), slices.Insert(s.Y, 0, 0)
-	}
-	return s
-}
-
-// Histogram is the percentage of samples in each of bins bins that look equally
-// wide on axis x. Histograms share their bins if x has a fixed range.
-func Histogram(name string, samples []float64, bins int, x Axis) Series {
-	s := Series{Name: name, Style: Steps}
-	shown := slices.DeleteFunc(slices.Clone(samples), func(v float64) bool { return !x.shows(v) })
-	if len(shown) == 0 || bins < 1 {
-		return s
-	}
-	lo, hi := x.Min, x.Max
-	if lo == hi {
-		lo, hi = slices.Min(shown), slices.Max(shown)
-	}
-	to, from := x.scale()
-	lo, hi = to(lo), to(hi)
-	if lo == hi {
-		lo, hi = lo-0.5, hi+0.5
-	}
-	// The outline starts and ends on the axis.
-	s.X, s.Y = []float64{from(lo)}, make([]float64, bins+2)
-	for i := range bins + 1 {
-		s.X = append(s.X, from(lo+(hi-lo)*float64(i)/float64(bins)))
-	}
-	for _, v := range shown {
-		if at := (to(v) - lo) / (hi - lo); at >= 0 && at <= 1 {
-			s.Y[1+min(int(at*float64(bins)), bins-1)] += 100 / float64(len(samples))
-		}
-	}
-	return s
-}
 
 func (a Axis) shows(v float64) bool { return !math.IsNaN(v) && !math.IsInf(v, 0) && (v > 0 || !a.Log) }
 
