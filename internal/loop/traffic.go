@@ -1,6 +1,7 @@
 package loop
 
 import (
+	"runtime"
 	"time"
 
 	"github.com/xdpudt/xdpudt/internal/link"
@@ -13,8 +14,9 @@ const (
 	// napBytes within about a nap mark a link as busy. One request or answer
 	// of ordinary size does not.
 	napBytes = 16 << 10
-	// yieldEvery lets other goroutines run even if the loop has the only P.
-	yieldEvery = time.Millisecond
+	// A loop that never sleeps yields this often, more so if it has the only P.
+	// Otherwise the others can run elsewhere, and a yield may cost it its core.
+	yieldEvery, yieldOnlyP = 8 * time.Millisecond, time.Millisecond
 )
 
 // traffic tells bulk transfer from conversation. Waking a thread costs more
@@ -27,6 +29,7 @@ type traffic struct {
 	busyUntil time.Duration
 	calmAt    time.Duration
 	yieldedAt time.Duration
+	onlyP     bool // when it last yielded
 }
 
 func (t *traffic) received(now time.Duration, batch []link.Packet) {
@@ -60,10 +63,12 @@ func (t *traffic) yieldDue(now time.Duration, idle bool) bool {
 	every := yieldEvery
 	if idle {
 		every = napTime
+	} else if t.onlyP {
+		every = yieldOnlyP
 	}
 	if now-t.yieldedAt < every {
 		return false
 	}
-	t.yieldedAt = now
+	t.yieldedAt, t.onlyP = now, runtime.GOMAXPROCS(0) == 1
 	return true
 }
