@@ -125,5 +125,9 @@ func (l *Loop) serveAttendant(uintptr) bool {
 	now := mono.Now()
 	l.runDue(now)
 	l.wakeInTime(now)
-	return more || p.failed || a.called.Load() || !l.traffic.calm(now)
+	if !l.traffic.calm(now) {
+		l.faceAway()
+		return true
+	}
+	return more || p.failed || a.called.Load()
 }

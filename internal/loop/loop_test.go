@@ -196,3 +196,30 @@ func TestOnlyACrowdLengthensBursts(t *testing.T) {
 		}
 	}
 }
+
+func TestBulkTrafficIsToldFromConversation(t *testing.T) {
+	for _, c := range []struct {
+		name        string
+		gap         time.Duration
+		answerEvery int // packets
+		naps        bool
+	}{
+		{"a train that is read packet by packet", 5 * time.Microsecond, 1000, true},
+		{"quick exchanges of 4 KiB", 5 * time.Microsecond, 3, false},
+		{"a slow stream", 120 * time.Microsecond, 1000, false},
+	} {
+		var seen traffic
+		now, napped := time.Hour, false
+		for i := 1; i <= 100; i++ {
+			now += c.gap
+			seen.received(now, []link.Packet{{Data: make([]byte, 1472)}})
+			napped = napped || seen.nap(now) > 0
+			if i%c.answerEvery == 0 {
+				seen.answered()
+			}
+		}
+		if napped != c.naps || seen.calm(now) == c.naps {
+			t.Errorf("%s: napped %v, calm %v", c.name, napped, seen.calm(now))
+		}
+	}
+}

@@ -69,6 +69,7 @@ func (t *Task) Run() {
 		return
 	}
 	now := mono.Now()
+	l.traffic.answered()
 	l.runTask(now, t, 0)
 	l.wakeInTime(now)
 }

@@ -11,8 +11,8 @@ const (
 	// napTime is how long a loop leaves a busy link unread. At 10 GbE that
 	// gathers about one batch.
 	napTime = 100 * time.Microsecond
-	// napBytes within about a nap mark a link as busy. One request or answer
-	// of ordinary size does not.
+	// napBytes within about a nap, and with no answer between them, mark a link
+	// as busy. Requests and answers of ordinary size do not.
 	napBytes = 16 << 10
 	// A loop that never sleeps yields this often, more so if it has the only P.
 	// Otherwise the others can run elsewhere, and a yield may cost it its core.
@@ -36,10 +36,13 @@ func (t *traffic) received(now time.Duration, batch []link.Packet) {
 	if now-t.since > 2*napTime {
 		t.since, t.bytes = now, 0
 	}
-	if t.bytes += len(batch) * len(batch[0].Data); t.bytes >= napBytes && len(batch) > 1 {
+	if t.bytes += len(batch) * len(batch[0].Data); t.bytes >= napBytes {
 		t.busyUntil, t.calmAt = now+napTime/2, now+calmAfter
 	}
 }
+
+// answered notes a small write, which shows that what came was conversation.
+func (t *traffic) answered() { t.bytes = 0 }
 
 func (t *traffic) sent(now time.Duration, packets int) {
 	if packets >= sharedBurst {
