@@ -68,8 +68,30 @@ func divide(steps []step, room *scratch) window {
 	if wide := float32(2 * usual); wide > w.cut && usual < slowestCPU && heldBack(steps, wide) {
 		w.cut = wide
 	}
+	if hold, trueMean := unevenBatches(gaps, float64(w.cut)); hold > 0 {
+		mean = trueMean
+		w.cut, w.longest = float32(1.5*mean), float32(2*hold)
+	}
 	markQueued(steps, float32(mean))
 	return w
+}
+
+// unevenBatches recognises a host that is quick with some packets of a batch and
+// slow with others, as on a page's first use. The slow gaps lie above cut, and
+// would pass for the link's. The sign is that a quarter of the time or more goes
+// in recurring pauses, far above the mean. It returns that pause and the mean gap, or zeros.
+func unevenBatches(gaps sorted, cut float64) (pause, mean float64) {
+	pause = gaps.weightedQuantile(0.75)
+	usual := gaps.within(0, 2*pause)
+	if len(gaps.within(pause/2, 2*pause)) < 2*minBatches {
+		return 0, 0
+	}
+	mean = usual.mean()
+	quick, slow := gaps.within(0, mean/4), gaps.within(max(cut, mean/4), 1.5*mean)
+	if pause < 3*mean || 4*len(quick) < len(gaps) || 8*len(slow) < len(gaps) {
+		return 0, 0
+	}
+	return pause, mean
 }
 
 // markQueued joins bursts that followed each other too closely for the link to

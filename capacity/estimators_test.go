@@ -63,6 +63,19 @@ func TestAwareIgnoresAHostThatIsCatchingUp(t *testing.T) {
 	}
 }
 
+// A virtual machine may take half a packet's time over each page of a new ring.
+func TestAwareSeesThroughUnevenBatches(t *testing.T) {
+	for seed := range uint64(20) {
+		hold := time.Duration(125+seed%2*125) * us
+		p := testPath{rate: 1e9, burst: 256, load: 0.1, hold: hold, cpu: us, cold: 6500, jitter: 2 * us, stalls: 50}
+		aware := feed(new(Aware), p.arrivals(seed, 24*256))
+		e, c := aware.Estimate(), aware.Coalescence()
+		if off(e.BitsPerSecond, p.rate) > 0.02 || !c.Detected || c.Hold < hold || c.Hold > hold+14*us {
+			t.Errorf("seed %d, hold %v: %+v, %+v", seed, hold, e, c)
+		}
+	}
+}
+
 func TestAwareErrsLowWithBatchesAndCrossTraffic(t *testing.T) {
 	p := testPath{rate: 1e9, burst: 256, load: 0.1, access: 2, cross: 0.5, hold: 125 * us, cpu: us}
 	// Of every five packets on the link, four are the train's.

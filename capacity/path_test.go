@@ -24,6 +24,7 @@ type testPath struct {
 	throttle bool // hold is the least time between interrupts, not a wait
 	frames   int
 	cpu      time.Duration // per packet
+	cold     time.Duration // more for every second packet, which starts a page
 	jitter   time.Duration
 	stalls   float64 // per second, of 50 µs to 3 ms
 	// asleep delays each burst's first packet. A host with a backlog then
@@ -50,7 +51,7 @@ func (p testPath) arrivals(seed uint64, n int) []Arrival {
 			stallFrom = stallTo + time.Duration(rng.ExpFloat64()*1e9/p.stalls)
 			stallTo = stallFrom + time.Duration(50e3*math.Pow(60, rng.Float64()))
 		}
-		out[i].At, free = at, at+p.cpu
+		out[i].At, free = at, at+p.cpu+p.cold*time.Duration(i%2)
 	}
 	return out
 }

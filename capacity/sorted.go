@@ -14,6 +14,17 @@ func (s sorted) quantile(q float64) float64 { return s[min(int(q*float64(len(s))
 
 func (s sorted) median() float64 { return s.quantile(0.5) }
 
+// weightedQuantile returns the value at which a share q of the sample's sum is reached.
+func (s sorted) weightedQuantile(q float64) float64 {
+	left := q * s.mean() * float64(len(s))
+	for _, v := range s {
+		if left -= v; left < 0 {
+			return v
+		}
+	}
+	return s[len(s)-1]
+}
+
 func (s sorted) mean() float64 {
 	var sum float64
 	for _, v := range s {
