@@ -133,12 +133,12 @@ func (l *Loop) run() {
 		l.activate(ready)
 		now, wake := l.turn(len(ready) == 0)
 		l.sleepUntil = 0
-		sleep := wake > now && l.prepareSleep(now, wake)
+		sleep, crowded := wake > now && l.prepareSleep(now, wake), l.crowd.burst > 0
 		l.mu.Unlock()
 
 		if ready = ready[:0]; sleep {
 			ready = l.sleep(ready)
-		} else if l.traffic.yieldDue(now, wake > now) {
+		} else if l.traffic.yieldDue(now, wake > now, crowded) {
 			runtime.Gosched()
 		}
 	}

@@ -14,9 +14,9 @@ const (
 	// napBytes within about a nap, and with no answer between them, mark a link
 	// as busy. Requests and answers of ordinary size do not.
 	napBytes = 16 << 10
-	// A loop that never sleeps yields this often, more so if it has the only P.
-	// Otherwise the others can run elsewhere, and a yield may cost it its core.
-	yieldEvery, yieldOnlyP = 8 * time.Millisecond, time.Millisecond
+	// A loop that never sleeps yields this often, since a yield may cost it its
+	// core. It does so more often with the only P, or a crowd of writers to feed it.
+	yieldEvery, yieldPressed = 8 * time.Millisecond, time.Millisecond
 )
 
 // traffic tells bulk transfer from conversation. Waking a thread costs more
@@ -62,12 +62,12 @@ func (t *traffic) nap(now time.Duration) time.Duration {
 }
 
 // yieldDue reports whether a loop that is not sleeping should let others run.
-func (t *traffic) yieldDue(now time.Duration, idle bool) bool {
+func (t *traffic) yieldDue(now time.Duration, idle, crowded bool) bool {
 	every := yieldEvery
 	if idle {
 		every = napTime
-	} else if t.onlyP {
-		every = yieldOnlyP
+	} else if t.onlyP || crowded {
+		every = yieldPressed
 	}
 	if now-t.yieldedAt < every {
 		return false
