@@ -39,9 +39,9 @@ linters:
       rules:
         core:
           files:
-            - "**/internal/wire/*.go"
-            - "**/internal/engine/*.go"
-            - "**/internal/sim/*.go"
+            - "**/internal/udt/wire/*.go"
+            - "**/internal/udt/engine/*.go"
+            - "**/internal/lab/sim/*.go"
             - "**/cc/*.go"
             - "**/pacing/*.go"
             - "**/capacity/*.go"
@@ -51,7 +51,7 @@ linters:
             - { pkg: os, desc: *pure }
             - { pkg: syscall, desc: *pure }
             - { pkg: golang.org/x/sys, desc: *pure }
-            - { pkg: github.com/xdpudt/xdpudt/internal/mono, desc: *pure }
+            - { pkg: github.com/xdpudt/xdpudt/internal/datapath/mono, desc: *pure }
         library:
           files:
             - "${base-path}/*.go"
@@ -67,4 +67,4 @@ linters:
             - { pkg: gonum.org, desc: *lean }
             - { pkg: github.com/prometheus, desc: *lean }
             - { pkg: github.com/gopacket, desc: *lean }
-            - { pkg: github.com/xdpudt/xdpudt/internal/lab, desc: *lean }
+            - { pkg: github.com/xdpudt/xdpudt/internal/lab/netlab, desc: *lean }

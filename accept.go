@@ -6,9 +6,9 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/xdpudt/xdpudt/internal/engine"
-	"github.com/xdpudt/xdpudt/internal/link"
-	"github.com/xdpudt/xdpudt/internal/wire"
+	"github.com/xdpudt/xdpudt/internal/datapath/link"
+	"github.com/xdpudt/xdpudt/internal/udt/engine"
+	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
 
 // peerKey identifies a connection by what its peer's handshakes carry.

@@ -5,8 +5,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/xdpudt/xdpudt/internal/engine"
-	"github.com/xdpudt/xdpudt/internal/link"
+	"github.com/xdpudt/xdpudt/internal/datapath/link"
+	"github.com/xdpudt/xdpudt/internal/udt/engine"
 )
 
 var datagrams = sync.Pool{New: func() any { return new([engine.MaxMSS]byte) }}

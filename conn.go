@@ -9,10 +9,10 @@ import (
 
 	"github.com/xdpudt/xdpudt/capacity"
 	"github.com/xdpudt/xdpudt/cc"
-	"github.com/xdpudt/xdpudt/internal/engine"
-	"github.com/xdpudt/xdpudt/internal/loop"
-	"github.com/xdpudt/xdpudt/internal/mono"
-	"github.com/xdpudt/xdpudt/internal/wire"
+	"github.com/xdpudt/xdpudt/internal/datapath/loop"
+	"github.com/xdpudt/xdpudt/internal/datapath/mono"
+	"github.com/xdpudt/xdpudt/internal/udt/engine"
+	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
 
 // Conn is a reliable, ordered connection. It implements net.Conn,

@@ -4,11 +4,11 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/xdpudt/xdpudt/internal/engine"
-	"github.com/xdpudt/xdpudt/internal/link"
-	"github.com/xdpudt/xdpudt/internal/loop"
-	"github.com/xdpudt/xdpudt/internal/mono"
-	"github.com/xdpudt/xdpudt/internal/wire"
+	"github.com/xdpudt/xdpudt/internal/datapath/link"
+	"github.com/xdpudt/xdpudt/internal/datapath/loop"
+	"github.com/xdpudt/xdpudt/internal/datapath/mono"
+	"github.com/xdpudt/xdpudt/internal/udt/engine"
+	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
 
 const (

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/xdpudt/xdpudt/internal/mono"
+	"github.com/xdpudt/xdpudt/internal/datapath/mono"
 )
 
 const (

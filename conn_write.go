@@ -9,9 +9,9 @@ import (
 	"time"
 
 	"github.com/xdpudt/xdpudt/cc"
-	"github.com/xdpudt/xdpudt/internal/buffer"
-	"github.com/xdpudt/xdpudt/internal/engine"
-	"github.com/xdpudt/xdpudt/internal/mono"
+	"github.com/xdpudt/xdpudt/internal/datapath/mono"
+	"github.com/xdpudt/xdpudt/internal/udt/buffer"
+	"github.com/xdpudt/xdpudt/internal/udt/engine"
 )
 
 // MaxMessageBytes is the longest message. Small buffers at either end lower it.

@@ -5,7 +5,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/xdpudt/xdpudt/internal/loop"
+	"github.com/xdpudt/xdpudt/internal/datapath/loop"
 )
 
 // waiter is where a connection's reader, or its writer, sleeps. Its methods

@@ -8,9 +8,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/xdpudt/xdpudt/internal/link"
-	"github.com/xdpudt/xdpudt/internal/link/xdplink"
-	"github.com/xdpudt/xdpudt/internal/loop"
+	"github.com/xdpudt/xdpudt/internal/datapath/link"
+	"github.com/xdpudt/xdpudt/internal/datapath/loop"
+	"github.com/xdpudt/xdpudt/internal/datapath/xdplink"
 )
 
 // devices holds the interfaces that this process has attached to. An interface

@@ -11,9 +11,9 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/xdpudt/xdpudt/internal/engine"
-	"github.com/xdpudt/xdpudt/internal/mono"
-	"github.com/xdpudt/xdpudt/internal/wire"
+	"github.com/xdpudt/xdpudt/internal/datapath/mono"
+	"github.com/xdpudt/xdpudt/internal/udt/engine"
+	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
 
 // rendezvousTimeout stands in for a deadline that the context lacks. It is libudt's.

@@ -4,9 +4,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/xdpudt/xdpudt/internal/link"
-	"github.com/xdpudt/xdpudt/internal/loop"
-	"github.com/xdpudt/xdpudt/internal/wire"
+	"github.com/xdpudt/xdpudt/internal/datapath/link"
+	"github.com/xdpudt/xdpudt/internal/datapath/loop"
+	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
 
 // socketHandler is an Endpoint as the loop of its kernel socket sees it.

@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/xdpudt/xdpudt"
-	"github.com/xdpudt/xdpudt/internal/lab"
-	"github.com/xdpudt/xdpudt/internal/testenv"
+	"github.com/xdpudt/xdpudt/internal/lab/netlab"
+	"github.com/xdpudt/xdpudt/internal/lab/testenv"
 )
 
 // midTransfer runs disturb while a slow transfer is under way, which must survive it.
@@ -27,7 +27,7 @@ func midTransfer(t *testing.T, a, b side, disturb func()) {
 func TestALinkThatGoesDownAndUp(t *testing.T) {
 	t.Parallel()
 	eachPath(t, func(t *testing.T, path xdpudt.Path) {
-		l := testenv.Pair(t, lab.Options{})
+		l := testenv.Pair(t, netlab.Options{})
 		midTransfer(t, on(l.A, path), on(l.B, path), func() {
 			for _, h := range l.Hosts {
 				check(t, h.SetUp(false))
@@ -41,7 +41,7 @@ func TestALinkThatGoesDownAndUp(t *testing.T) {
 func TestANextHopThatChangesItsMAC(t *testing.T) {
 	t.Parallel()
 	testenv.NeedXDP(t)
-	l := testenv.Routed(t, lab.Options{})
+	l := testenv.Routed(t, netlab.Options{})
 	midTransfer(t, on(l.A, xdp), on(l.B, xdp), func() {
 		check(t, l.ToA.SetMAC(net.HardwareAddr{2, 0, 0, 0, 0, 0x77}))
 		check(t, l.B.SetMAC(net.HardwareAddr{2, 0, 0, 0, 0, 0x78}))
@@ -50,7 +50,7 @@ func TestANextHopThatChangesItsMAC(t *testing.T) {
 
 func TestARemovedInterfaceGivesErrors(t *testing.T) {
 	testenv.NeedXDP(t)
-	l := testenv.Pair(t, lab.Options{})
+	l := testenv.Pair(t, netlab.Options{})
 	listener := on(l.B, xdp).listen(t)
 	c, s := on(l.A, xdp).dial(t, listener)
 	wait := startTransfer(c, s, 1<<40)
@@ -72,7 +72,7 @@ func TestLongPauses(t *testing.T) {
 	if testing.Short() {
 		idle, pause, cfg.PeerTimeout = 5*time.Second, 4*time.Second, 3*time.Second
 	}
-	l := testenv.Pair(t, lab.Options{})
+	l := testenv.Pair(t, netlab.Options{})
 	var idlers, paused [][2]*xdpudt.Conn
 	for _, path := range paths {
 		a, b := on(l.A, path), on(l.B, path)

@@ -14,12 +14,12 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/xdpudt/xdpudt/internal/buffer"
-	"github.com/xdpudt/xdpudt/internal/engine"
-	"github.com/xdpudt/xdpudt/internal/link/udplink"
-	"github.com/xdpudt/xdpudt/internal/loop"
-	"github.com/xdpudt/xdpudt/internal/mono"
-	"github.com/xdpudt/xdpudt/internal/wire"
+	"github.com/xdpudt/xdpudt/internal/datapath/loop"
+	"github.com/xdpudt/xdpudt/internal/datapath/mono"
+	"github.com/xdpudt/xdpudt/internal/datapath/udplink"
+	"github.com/xdpudt/xdpudt/internal/udt/buffer"
+	"github.com/xdpudt/xdpudt/internal/udt/engine"
+	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
 
 // socketLoops serve the kernel sockets of all endpoints.

@@ -7,7 +7,7 @@ import (
 	"os"
 	"syscall"
 
-	"github.com/xdpudt/xdpudt/internal/engine"
+	"github.com/xdpudt/xdpudt/internal/udt/engine"
 )
 
 // Errors come wrapped in a *net.OpError; test for them with errors.Is. Where

@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/xdpudt/xdpudt"
-	"github.com/xdpudt/xdpudt/internal/lab"
-	"github.com/xdpudt/xdpudt/internal/testenv"
+	"github.com/xdpudt/xdpudt/internal/lab/netlab"
+	"github.com/xdpudt/xdpudt/internal/lab/testenv"
 )
 
 // patience bounds waits that should end at once, on a machine that may be busy.
@@ -21,14 +21,14 @@ const patience = time.Minute
 
 // side is a place to put an endpoint: a lab's host, or loopback if host is nil.
 type side struct {
-	host *lab.Host
+	host *netlab.Host
 	ip   netip.Addr
 	cfg  xdpudt.Config
 }
 
 func loopback() side { return side{ip: netip.MustParseAddr("127.0.0.1")} }
 
-func on(h *lab.Host, path xdpudt.Path) side {
+func on(h *netlab.Host, path xdpudt.Path) side {
 	s := side{host: h, ip: h.IPv4}
 	if path == xdpudt.PathXDP {
 		s.cfg.Interface = h.Dev
@@ -131,7 +131,7 @@ func sidesOf(t testing.TB, path xdpudt.Path) (a, b side) {
 		return loopback(), loopback()
 	}
 	testenv.NeedXDP(t)
-	l := testenv.Pair(t, lab.Options{})
+	l := testenv.Pair(t, netlab.Options{})
 	return on(l.A, path), on(l.B, path)
 }
 

@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/xdpudt/xdpudt"
-	"github.com/xdpudt/xdpudt/internal/wire"
+	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
 
 func (s side) rawSocket(t testing.TB, to net.Addr) net.Conn {

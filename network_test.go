@@ -12,8 +12,8 @@ import (
 
 	"github.com/xdpudt/xdpudt"
 	"github.com/xdpudt/xdpudt/cc"
-	"github.com/xdpudt/xdpudt/internal/lab"
-	"github.com/xdpudt/xdpudt/internal/testenv"
+	"github.com/xdpudt/xdpudt/internal/lab/netlab"
+	"github.com/xdpudt/xdpudt/internal/lab/testenv"
 )
 
 const (
@@ -70,7 +70,7 @@ func TestAGibibyteArrivesIntact(t *testing.T) {
 			if tc.routed {
 				build = testenv.Routed
 			}
-			l := build(t, lab.Options{})
+			l := build(t, netlab.Options{})
 			a, b := on(l.A, tc.from), on(l.B, tc.to)
 			if tc.ipv6 {
 				a, b = a.v6(), b.v6()
@@ -97,7 +97,7 @@ func TestEveryModeCarriesData(t *testing.T) {
 		for _, peer := range paths {
 			t.Run(fmt.Sprint(asked, "-", peer), func(t *testing.T) {
 				testenv.NeedXDP(t)
-				l := testenv.Pair(t, lab.Options{})
+				l := testenv.Pair(t, netlab.Options{})
 				a := on(l.A, xdp)
 				a.cfg.XDPMode = asked
 				c, s := connect(t, a, on(l.B, peer))
@@ -125,7 +125,7 @@ func TestPacketsFillTheMTUAndNoMore(t *testing.T) {
 	for _, tc := range []struct{ link, peerCap int }{{1280, 0}, {1500, 1400}, {3000, 0}, {9000, 0}} {
 		for _, path := range paths {
 			t.Run(fmt.Sprint(tc, path), func(t *testing.T) {
-				l := testenv.Pair(t, lab.Options{MTU: tc.link})
+				l := testenv.Pair(t, netlab.Options{MTU: tc.link})
 				for headers, family := range map[int]func(side) side{28: func(s side) side { return s }, 48: side.v6} {
 					var seen largest
 					a, b := family(on(l.A, path)), family(on(l.B, xdp))
@@ -156,7 +156,7 @@ func eachPath(t *testing.T, test func(t *testing.T, path xdpudt.Path)) {
 
 func TestANarrowHopIsFound(t *testing.T) {
 	eachPath(t, func(t *testing.T, path xdpudt.Path) {
-		l := testenv.Emulated(t, lab.WireConfig{RTT: 2 * time.Millisecond, BitsPerSecond: 200e6, BlackHoleAbove: 1420})
+		l := testenv.Emulated(t, netlab.WireConfig{RTT: 2 * time.Millisecond, BitsPerSecond: 200e6, BlackHoleAbove: 1420})
 		c, s := connect(t, on(l.A, path), on(l.B, path))
 		transfer(t, c, s, 1<<20)
 		if mtu := c.Stats().MTU; mtu > 1420 || mtu < 1280 {
@@ -167,7 +167,7 @@ func TestANarrowHopIsFound(t *testing.T) {
 
 func TestLossAndReorderingOnRealPackets(t *testing.T) {
 	eachPath(t, func(t *testing.T, path xdpudt.Path) {
-		l := testenv.Emulated(t, lab.WireConfig{
+		l := testenv.Emulated(t, netlab.WireConfig{
 			RTT: 4 * time.Millisecond, BitsPerSecond: 200e6, Loss: 0.05, ReverseLoss: 0.05, Reorder: 0.05,
 		})
 		a := on(l.A, path)
@@ -182,7 +182,7 @@ func TestLossAndReorderingOnRealPackets(t *testing.T) {
 
 func TestCongestionMarksAreEchoed(t *testing.T) {
 	eachPath(t, func(t *testing.T, path xdpudt.Path) {
-		l := testenv.Emulated(t, lab.WireConfig{RTT: 2 * time.Millisecond, BitsPerSecond: 20e6, MarkAbove: time.Microsecond})
+		l := testenv.Emulated(t, netlab.WireConfig{RTT: 2 * time.Millisecond, BitsPerSecond: 20e6, MarkAbove: time.Microsecond})
 		for spec, marked := range map[string]bool{"mraimd": true, "aimd": false} {
 			for _, family := range []func(side) side{func(s side) side { return s }, side.v6} {
 				a := family(on(l.A, path))
@@ -199,7 +199,7 @@ func TestCongestionMarksAreEchoed(t *testing.T) {
 
 func TestAWildcardListenerAnswersFromTheDialledAddress(t *testing.T) {
 	eachPath(t, func(t *testing.T, path xdpudt.Path) {
-		l := testenv.Pair(t, lab.Options{})
+		l := testenv.Pair(t, netlab.Options{})
 		b := on(l.B, path)
 		listener := must(inside(b, func() (*xdpudt.Listener, error) { return xdpudt.Listen(":9000", &b.cfg) }))(t)
 		defer listener.Endpoint().Close()
@@ -223,7 +223,7 @@ func TestEveryQueueIsServed(t *testing.T) {
 	testenv.NeedXDP(t)
 	for _, peer := range paths {
 		t.Run(string(peer), func(t *testing.T) {
-			l := testenv.Pair(t, lab.Options{Queues: 4})
+			l := testenv.Pair(t, netlab.Options{Queues: 4})
 			listener := on(l.B, xdp).listen(t)
 			var waits []func() error
 			for range 16 {
@@ -242,7 +242,7 @@ func TestEveryQueueIsServed(t *testing.T) {
 
 func TestARouteByAnotherDeviceIsNotASilentFallback(t *testing.T) {
 	testenv.NeedXDP(t)
-	l := testenv.Routed(t, lab.Options{})
+	l := testenv.Routed(t, netlab.Options{})
 	router, listener := on(l.ToA, xdp), on(l.B, udp).listen(t)
 	if _, err := router.tryDial(t, listener.Addr().String()); err == nil || !strings.Contains(err.Error(), l.ToA.Dev) {
 		t.Errorf("without Fallback: %v", err)

@@ -9,9 +9,9 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/xdpudt/xdpudt/internal/buffer"
-	"github.com/xdpudt/xdpudt/internal/engine"
-	"github.com/xdpudt/xdpudt/internal/loop"
+	"github.com/xdpudt/xdpudt/internal/datapath/loop"
+	"github.com/xdpudt/xdpudt/internal/udt/buffer"
+	"github.com/xdpudt/xdpudt/internal/udt/engine"
 )
 
 const (

@@ -5,9 +5,9 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/xdpudt/xdpudt/internal/engine"
-	"github.com/xdpudt/xdpudt/internal/link"
-	"github.com/xdpudt/xdpudt/internal/mono"
+	"github.com/xdpudt/xdpudt/internal/datapath/link"
+	"github.com/xdpudt/xdpudt/internal/datapath/mono"
+	"github.com/xdpudt/xdpudt/internal/udt/engine"
 )
 
 func (c *Conn) path() Path {

@@ -3,7 +3,7 @@ package afxdp
 import (
 	"net"
 
-	"github.com/xdpudt/xdpudt/internal/nic"
+	"github.com/xdpudt/xdpudt/internal/datapath/nic"
 )
 
 // declaresChecksum reports whether the driver says that it finishes checksums

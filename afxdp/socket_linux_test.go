@@ -14,8 +14,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/xdpudt/xdpudt/afxdp"
-	"github.com/xdpudt/xdpudt/internal/lab"
-	"github.com/xdpudt/xdpudt/internal/testenv"
+	"github.com/xdpudt/xdpudt/internal/lab/netlab"
+	"github.com/xdpudt/xdpudt/internal/lab/testenv"
 )
 
 var send, numbered = afxdp.Send, afxdp.Numbered
@@ -27,7 +27,7 @@ func must(t testing.TB, err error) {
 	}
 }
 
-func tryOpen(t testing.TB, h *lab.Host, cfg afxdp.Config) (s *afxdp.Socket, err error) {
+func tryOpen(t testing.TB, h *netlab.Host, cfg afxdp.Config) (s *afxdp.Socket, err error) {
 	err = h.Do(func() error {
 		dev, err := net.InterfaceByName(h.Dev)
 		if err == nil {
@@ -44,7 +44,7 @@ func tryOpen(t testing.TB, h *lab.Host, cfg afxdp.Config) (s *afxdp.Socket, err 
 
 // toKernel opens a socket on A, a kernel UDP socket on B, and returns a maker
 // of frames from one to the other.
-func toKernel(t *testing.T, l *lab.Lab, cfg afxdp.Config) (*afxdp.Socket, *net.UDPConn, func(payload []byte) []byte) {
+func toKernel(t *testing.T, l *netlab.Lab, cfg afxdp.Config) (*afxdp.Socket, *net.UDPConn, func(payload []byte) []byte) {
 	s, err := tryOpen(t, l.A, cfg)
 	must(t, err)
 	conn := testenv.In(t, l.B, func() (*net.UDPConn, error) { return net.ListenUDP("udp4", &net.UDPAddr{Port: 9}) })
@@ -90,7 +90,7 @@ func TestEveryQueuedFrameLeaves(t *testing.T) {
 		"a tiny SO_SNDBUF": {unix.SOL_SOCKET, unix.SO_SNDBUF, 1},
 	} {
 		t.Run(name, func(t *testing.T) {
-			s, conn, frameOf := toKernel(t, testenv.Pair(t, lab.Options{}), afxdp.Config{TxFrames: 128, RxChunks: 8})
+			s, conn, frameOf := toKernel(t, testenv.Pair(t, netlab.Options{}), afxdp.Config{TxFrames: 128, RxChunks: 8})
 			if err := unix.SetsockoptInt(s.FD(), option[0], option[1], option[2]); !errors.Is(err, unix.ENOPROTOOPT) {
 				must(t, err) // a kernel without the option has a budget of 32
 			}
@@ -113,7 +113,7 @@ func TestEveryQueuedFrameLeaves(t *testing.T) {
 }
 
 func TestJumboFramesAtChunkEdges(t *testing.T) {
-	s, conn, frameOf := toKernel(t, testenv.Pair(t, lab.Options{MTU: 9000}), afxdp.Config{FrameBytes: 9014, TxFrames: 2, RxChunks: 8})
+	s, conn, frameOf := toKernel(t, testenv.Pair(t, netlab.Options{MTU: 9000}), afxdp.Config{FrameBytes: 9014, TxFrames: 2, RxChunks: 8})
 	for _, size := range []int{60, 4095, 4096, 4097, 8192, 8193, 9014} {
 		payload := numbered(size, size-42)
 		send(s, frameOf(payload))
@@ -125,7 +125,7 @@ func TestJumboFramesAtChunkEdges(t *testing.T) {
 // No driver here declares the offload, but copy mode reads the same request,
 // and the kernel finishes the checksum for a device that cannot.
 func TestChecksumRequestIsUnderstood(t *testing.T) {
-	l := testenv.Pair(t, lab.Options{})
+	l := testenv.Pair(t, netlab.Options{})
 	cfg := afxdp.Config{TxChecksum: true, RxChunks: 8}
 	s, err := tryOpen(t, l.A, cfg)
 	if must(t, err); s.OffloadsChecksum() || s.ForceOffload() {
@@ -156,7 +156,7 @@ func TestChecksumRequestIsUnderstood(t *testing.T) {
 }
 
 func TestDownThenGone(t *testing.T) {
-	l := testenv.Pair(t, lab.Options{})
+	l := testenv.Pair(t, netlab.Options{})
 	s, _, frameOf := toKernel(t, l, afxdp.Config{RxChunks: 8})
 	frame := frameOf(nil)
 	must(t, l.B.SetUp(false))
@@ -189,7 +189,7 @@ func TestOpenErrors(t *testing.T) {
 			t.Errorf("%+v: %v", cfg, err)
 		}
 	}
-	h := testenv.Pair(t, lab.Options{}).A
+	h := testenv.Pair(t, netlab.Options{}).A
 	for want, cfg := range map[error]afxdp.Config{unix.EOPNOTSUPP: {Mode: afxdp.ZeroCopy}, unix.EINVAL: {Queue: 1}} {
 		if _, err := tryOpen(t, h, cfg); !errors.Is(err, want) {
 			t.Errorf("%+v: got %v, want %v", cfg, err, want)

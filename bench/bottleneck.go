@@ -4,7 +4,7 @@ import (
 	"fmt"
 
 	"github.com/xdpudt/xdpudt"
-	"github.com/xdpudt/xdpudt/internal/units"
+	"github.com/xdpudt/xdpudt/internal/udt/units"
 )
 
 const (

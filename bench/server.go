@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/xdpudt/xdpudt"
-	"github.com/xdpudt/xdpudt/internal/probe"
+	"github.com/xdpudt/xdpudt/internal/tool/probe"
 )
 
 // maxOutputRows bounds the intervals kept only because a client asked for them.

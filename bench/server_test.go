@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/xdpudt/xdpudt"
-	"github.com/xdpudt/xdpudt/internal/probe"
+	"github.com/xdpudt/xdpudt/internal/tool/probe"
 )
 
 func must(t *testing.T, err error) {

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/xdpudt/xdpudt"
-	"github.com/xdpudt/xdpudt/internal/version"
+	"github.com/xdpudt/xdpudt/internal/tool/version"
 )
 
 // NewReport returns the report of a test that has not started. With Error set,

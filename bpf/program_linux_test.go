@@ -17,9 +17,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/xdpudt/xdpudt/afxdp"
-	"github.com/xdpudt/xdpudt/internal/lab"
-	"github.com/xdpudt/xdpudt/internal/mono"
-	"github.com/xdpudt/xdpudt/internal/testenv"
+	"github.com/xdpudt/xdpudt/internal/datapath/mono"
+	"github.com/xdpudt/xdpudt/internal/lab/netlab"
+	"github.com/xdpudt/xdpudt/internal/lab/testenv"
 )
 
 var (
@@ -40,11 +40,11 @@ func must(t testing.TB, err error) {
 	}
 }
 
-func ifindex(t testing.TB, h *lab.Host) int {
+func ifindex(t testing.TB, h *netlab.Host) int {
 	return testenv.In(t, h, func() (*net.Interface, error) { return net.InterfaceByName(h.Dev) }).Index
 }
 
-func load(t testing.TB, h *lab.Host, opt Options) *Program {
+func load(t testing.TB, h *netlab.Host, opt Options) *Program {
 	t.Helper()
 	opt.Ifindex, opt.Queues = ifindex(t, h), 1
 	p := testenv.In(t, h, func() (*Program, error) { return Load(opt) })
@@ -55,7 +55,7 @@ func load(t testing.TB, h *lab.Host, opt Options) *Program {
 // ready returns a program with a socket, which takes packets once given a port.
 func ready(t testing.TB, opt Options) *Program {
 	t.Helper()
-	h := testenv.Pair(t, lab.Options{}).A
+	h := testenv.Pair(t, netlab.Options{}).A
 	p, cfg := load(t, h, opt), afxdp.Config{Ifindex: ifindex(t, h), RxChunks: 8, TxFrames: 8}
 	socket := testenv.In(t, h, func() (*afxdp.Socket, error) { return afxdp.Open(cfg) })
 	t.Cleanup(func() { socket.Close() })
@@ -157,7 +157,7 @@ func TestPassesWhatIsNotPlain(t *testing.T) {
 }
 
 func TestQueueWithoutSocketPassesIntact(t *testing.T) {
-	p := load(t, testenv.Pair(t, lab.Options{}).A, Options{})
+	p := load(t, testenv.Pair(t, netlab.Options{}).A, Options{})
 	must(t, errors.Join(p.SetDevice(ourMAC, 1500), p.AddPort(netip.AddrPortFrom(host4, 9))))
 	if taken(t, p, packet(t, "198.18.0.1:9", nil)) {
 		t.Error("redirected to no socket")
@@ -222,7 +222,7 @@ func TestPlainProgramCallsNoKfunc(t *testing.T) {
 }
 
 func TestRefusalDoesNotBlameLockedMemory(t *testing.T) {
-	load(t, testenv.Pair(t, lab.Options{}).A, Options{}) // the library remembers what its first probes found
+	load(t, testenv.Pair(t, netlab.Options{}).A, Options{}) // the library remembers what its first probes found
 	for _, keep := range []uint64{0, 1 << unix.CAP_BPF, 1 << unix.CAP_NET_ADMIN} {
 		result := make(chan error)
 		go func() {
@@ -241,7 +241,7 @@ func TestRefusalDoesNotBlameLockedMemory(t *testing.T) {
 }
 
 func TestAttachNeverReplaces(t *testing.T) {
-	h := testenv.Pair(t, lab.Options{}).A
+	h := testenv.Pair(t, netlab.Options{}).A
 	first := load(t, h, Options{})
 	must(t, h.Do(first.Attach))
 	if err := h.Do(load(t, h, Options{}).Attach); !errors.Is(err, unix.EBUSY) {
@@ -259,7 +259,7 @@ func TestHardwareVariant(t *testing.T) {
 	if _, err := Load(Options{Queues: 1, Generic: true, HardwareStamps: true}); err == nil {
 		t.Error("a device-bound program was allowed in generic mode")
 	}
-	h := testenv.Pair(t, lab.Options{}).A
+	h := testenv.Pair(t, netlab.Options{}).A
 	if _, err := btf.LoadKernelSpec(); err != nil {
 		testenv.Skipf(t, "needs kernel BTF: %v", err)
 	}

@@ -8,14 +8,14 @@ import (
 
 	"github.com/xdpudt/xdpudt"
 	"github.com/xdpudt/xdpudt/cc"
-	"github.com/xdpudt/xdpudt/internal/lab"
-	"github.com/xdpudt/xdpudt/internal/libudt"
-	"github.com/xdpudt/xdpudt/internal/testenv"
+	"github.com/xdpudt/xdpudt/internal/lab/libudt"
+	"github.com/xdpudt/xdpudt/internal/lab/netlab"
+	"github.com/xdpudt/xdpudt/internal/lab/testenv"
 )
 
 func TestEveryControllerDeliversToLibudtThroughLoss(t *testing.T) {
 	testenv.NeedLibudt(t)
-	l := testenv.Emulated(t, lab.WireConfig{BitsPerSecond: 100e6, RTT: 5 * time.Millisecond, Loss: 0.005})
+	l := testenv.Emulated(t, netlab.WireConfig{BitsPerSecond: 100e6, RTT: 5 * time.Millisecond, Loss: 0.005})
 	for i, spec := range cc.Names() {
 		t.Run(spec, func(t *testing.T) {
 			if spec == "fixed" {

@@ -6,7 +6,7 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/xdpudt/xdpudt/internal/units"
+	"github.com/xdpudt/xdpudt/internal/udt/units"
 )
 
 // param ties a key of the specification to a field, so that values from text

@@ -5,7 +5,7 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/xdpudt/xdpudt/internal/checksum"
+	"github.com/xdpudt/xdpudt/internal/datapath/checksum"
 )
 
 const (

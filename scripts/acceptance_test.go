@@ -7,14 +7,14 @@ import (
 	"testing"
 	"time"
 
-	"github.com/xdpudt/xdpudt/internal/lab"
-	"github.com/xdpudt/xdpudt/internal/testenv"
+	"github.com/xdpudt/xdpudt/internal/lab/netlab"
+	"github.com/xdpudt/xdpudt/internal/lab/testenv"
 )
 
 func TestAcceptanceOnVeth(t *testing.T) {
 	testenv.NeedXDP(t)
 	testenv.NeedProgram(t, "jq", "jq")
-	l, binary := testenv.Pair(t, lab.Options{}), testenv.Binary(t)
+	l, binary := testenv.Pair(t, netlab.Options{}), testenv.Binary(t)
 	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
 	defer cancel()
 

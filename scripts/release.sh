@@ -30,7 +30,7 @@ scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 
 build() { # OUTPUT [FLAG...]
-  go build -trimpath -buildvcs=false -ldflags "-s -w -X github.com/xdpudt/xdpudt/internal/version.release=$version" \
+  go build -trimpath -buildvcs=false -ldflags "-s -w -X github.com/xdpudt/xdpudt/internal/tool/version.release=$version" \
     -o "$@" ./cmd/xdpudt
 }
 

@@ -15,9 +15,9 @@ import (
 
 	"github.com/xdpudt/xdpudt"
 	"github.com/xdpudt/xdpudt/bench"
-	"github.com/xdpudt/xdpudt/internal/affinity"
-	"github.com/xdpudt/xdpudt/internal/daemon"
-	"github.com/xdpudt/xdpudt/internal/version"
+	"github.com/xdpudt/xdpudt/internal/tool/affinity"
+	"github.com/xdpudt/xdpudt/internal/tool/daemon"
+	"github.com/xdpudt/xdpudt/internal/tool/version"
 )
 
 func newBenchCommand() *cobra.Command {

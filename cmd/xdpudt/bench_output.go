@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/pflag"
 	"golang.org/x/sys/unix"
 
-	"github.com/xdpudt/xdpudt/internal/units"
+	"github.com/xdpudt/xdpudt/internal/udt/units"
 )
 
 // benchOutput holds the flags that say what bench prints, and where.

@@ -4,7 +4,7 @@ import (
 	"cmp"
 
 	"github.com/xdpudt/xdpudt/bench"
-	"github.com/xdpudt/xdpudt/internal/chart"
+	"github.com/xdpudt/xdpudt/internal/tool/chart"
 )
 
 // plotReport draws a test's intervals: the rates, or for a latency test the

@@ -7,7 +7,7 @@ import (
 
 	"github.com/xdpudt/xdpudt"
 	"github.com/xdpudt/xdpudt/bench"
-	"github.com/xdpudt/xdpudt/internal/units"
+	"github.com/xdpudt/xdpudt/internal/udt/units"
 )
 
 // The text has iperf3's lines and columns, with ours after them. Scripts pick

@@ -14,13 +14,13 @@ import (
 
 	"github.com/xdpudt/xdpudt"
 	"github.com/xdpudt/xdpudt/bench"
-	"github.com/xdpudt/xdpudt/internal/lab"
-	"github.com/xdpudt/xdpudt/internal/units"
+	"github.com/xdpudt/xdpudt/internal/lab/netlab"
+	"github.com/xdpudt/xdpudt/internal/udt/units"
 )
 
 type demoFlags struct {
 	link       linkFlags
-	wire       lab.WireConfig
+	wire       netlab.WireConfig
 	emulate    bool
 	controller controllerFlag
 	duration   time.Duration
@@ -80,7 +80,7 @@ type demoEnd struct {
 
 // run falls back to loopback, unless the flag named by needsLab was given.
 func (f *demoFlags) run(ctx context.Context, needsLab string) error {
-	err := lab.Available()
+	err := netlab.Available()
 	if err == nil {
 		if err = f.runInLab(ctx); !errors.Is(err, os.ErrPermission) {
 			return err
@@ -95,21 +95,21 @@ func (f *demoFlags) run(ctx context.Context, needsLab string) error {
 }
 
 func (f *demoFlags) runInLab(ctx context.Context) error {
-	var network *lab.Lab
+	var network *netlab.Lab
 	var err error
 	medium := "between two private network namespaces, on a veth pair"
 	if f.emulate {
-		network, err = lab.NewEmulated(f.wire)
+		network, err = netlab.NewEmulated(f.wire)
 		medium = "between two private network namespaces, on an emulated wire of " + describeWire(f.wire)
 	} else {
-		network, err = lab.NewPair(lab.Options{})
+		network, err = netlab.NewPair(netlab.Options{})
 	}
 	if err != nil {
 		return err
 	}
 	defer network.Close()
 	var ends [2]demoEnd
-	for i, host := range []*lab.Host{network.A, network.B} {
+	for i, host := range []*netlab.Host{network.A, network.B} {
 		f.link.dev = host.Dev
 		ends[i] = demoEnd{do: host.Do, addr: host.IPv4}
 		if ends[i].config, err = f.link.config(); err != nil {
@@ -125,7 +125,7 @@ func (f *demoFlags) runInLab(ctx context.Context) error {
 	return nil
 }
 
-func describeWire(w lab.WireConfig) string {
+func describeWire(w netlab.WireConfig) string {
 	rate := "unlimited rate"
 	if w.BitsPerSecond > 0 {
 		rate = units.FormatRate(w.BitsPerSecond)

@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/xdpudt/xdpudt/internal/doctor"
+	"github.com/xdpudt/xdpudt/internal/tool/doctor"
 )
 
 func newDoctorCommand() *cobra.Command {

@@ -7,8 +7,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/xdpudt/xdpudt/internal/lab"
-	"github.com/xdpudt/xdpudt/internal/testenv"
+	"github.com/xdpudt/xdpudt/internal/lab/netlab"
+	"github.com/xdpudt/xdpudt/internal/lab/testenv"
 )
 
 // shape lists the path and type of every value in a JSON document.
@@ -48,7 +48,7 @@ func skeleton(line string) string {
 func TestOutputCoversIperf3(t *testing.T) {
 	t.Parallel()
 	iperf3 := testenv.NeedProgram(t, "iperf3", "iperf3")
-	network := testenv.Pair(t, lab.Options{})
+	network := testenv.Pair(t, netlab.Options{})
 	theirs := func(p *process) *process {
 		p.cmd.Path, p.cmd.Args = iperf3, append([]string{iperf3}, p.cmd.Args[2:]...)
 		return p

@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/cobra/doc"
 	"github.com/spf13/pflag"
 
-	"github.com/xdpudt/xdpudt/internal/version"
+	"github.com/xdpudt/xdpudt/internal/tool/version"
 )
 
 // With this build tag the program only writes its manual pages, into the

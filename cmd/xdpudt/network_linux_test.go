@@ -16,15 +16,15 @@ import (
 
 	"github.com/xdpudt/xdpudt"
 	"github.com/xdpudt/xdpudt/bench"
-	"github.com/xdpudt/xdpudt/internal/lab"
-	"github.com/xdpudt/xdpudt/internal/libudt"
-	"github.com/xdpudt/xdpudt/internal/testenv"
+	"github.com/xdpudt/xdpudt/internal/lab/libudt"
+	"github.com/xdpudt/xdpudt/internal/lab/netlab"
+	"github.com/xdpudt/xdpudt/internal/lab/testenv"
 )
 
 func TestBenchOverXDP(t *testing.T) {
 	t.Parallel()
 	testenv.NeedXDP(t)
-	network := testenv.Pair(t, lab.Options{Queues: 2})
+	network := testenv.Pair(t, netlab.Options{Queues: 2})
 	a, b := network.A, network.B
 	command(t, "bench -s --dev "+b.Dev).in(b).unprivileged().exits(1, "(?i)run as root.*cap_")
 	server := readyServer(command(t, "bench -s --dev "+b.Dev).in(b), b.IPv4.String())
@@ -53,7 +53,7 @@ func TestBenchOverXDP(t *testing.T) {
 
 func TestBottleneckOnEmulatedPath(t *testing.T) {
 	t.Parallel()
-	network := testenv.Emulated(t, lab.WireConfig{BitsPerSecond: 20e6, RTT: 60 * time.Millisecond, Loss: 0.01})
+	network := testenv.Emulated(t, netlab.WireConfig{BitsPerSecond: 20e6, RTT: 60 * time.Millisecond, Loss: 0.01})
 	server := readyServer(command(t, "bench -s").in(network.B), network.B.IPv4.String())
 	for flags, want := range map[string]bench.Bottleneck{
 		"-t 1.5":                       bench.BottleneckPath,
@@ -74,7 +74,7 @@ func TestTransferWithLibudt(t *testing.T) {
 	t.Parallel()
 	testenv.NeedLibudt(t)
 	testenv.NeedXDP(t)
-	network := testenv.Pair(t, lab.Options{})
+	network := testenv.Pair(t, netlab.Options{})
 	a, b := network.A, network.B
 	peer := libudt.Options{Role: libudt.Listen, Job: libudt.Receive, Local: netip.AddrPortFrom(b.IPv4, 9000)}
 	in, data := randomFile(t, 1<<20+3)
@@ -105,7 +105,7 @@ func TestDemo(t *testing.T) {
 func TestKilledDemoLeavesNothing(t *testing.T) {
 	t.Parallel()
 	testenv.NeedXDP(t)
-	outer := testenv.Pair(t, lab.Options{}).A
+	outer := testenv.Pair(t, netlab.Options{}).A
 	devices := func() int {
 		return strings.Count(testenv.In(t, outer, func() (string, error) {
 			text, err := os.ReadFile("/proc/thread-self/net/dev")

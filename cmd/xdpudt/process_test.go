@@ -15,8 +15,8 @@ import (
 	"time"
 
 	"github.com/xdpudt/xdpudt/bench"
-	"github.com/xdpudt/xdpudt/internal/lab"
-	"github.com/xdpudt/xdpudt/internal/testenv"
+	"github.com/xdpudt/xdpudt/internal/lab/netlab"
+	"github.com/xdpudt/xdpudt/internal/lab/testenv"
 )
 
 // hangTimeout is far more than anything here needs, even on a loaded machine.
@@ -43,7 +43,7 @@ func (b *syncBuffer) String() string {
 type process struct {
 	t              *testing.T
 	cmd            *exec.Cmd
-	host           *lab.Host
+	host           *netlab.Host
 	stdout, stderr syncBuffer
 	exited         chan struct{}
 }
@@ -55,7 +55,7 @@ func command(t *testing.T, line string, more ...string) *process {
 	return p
 }
 
-func (p *process) in(host *lab.Host) *process {
+func (p *process) in(host *netlab.Host) *process {
 	p.host = host
 	return p
 }

@@ -8,7 +8,7 @@ import (
 
 	"golang.org/x/term"
 
-	"github.com/xdpudt/xdpudt/internal/units"
+	"github.com/xdpudt/xdpudt/internal/udt/units"
 )
 
 const progressPeriod = 200 * time.Millisecond

@@ -7,8 +7,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/xdpudt/xdpudt"
-	"github.com/xdpudt/xdpudt/internal/outfile"
-	"github.com/xdpudt/xdpudt/internal/transfer"
+	"github.com/xdpudt/xdpudt/internal/tool/outfile"
+	"github.com/xdpudt/xdpudt/internal/tool/transfer"
 )
 
 func newRecvCommand() *cobra.Command {

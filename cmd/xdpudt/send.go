@@ -10,8 +10,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/xdpudt/xdpudt"
-	"github.com/xdpudt/xdpudt/internal/transfer"
-	"github.com/xdpudt/xdpudt/internal/units"
+	"github.com/xdpudt/xdpudt/internal/tool/transfer"
+	"github.com/xdpudt/xdpudt/internal/udt/units"
 )
 
 type sendFlags struct {

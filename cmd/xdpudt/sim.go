@@ -11,7 +11,7 @@ import (
 	"golang.org/x/term"
 
 	"github.com/xdpudt/xdpudt/cc"
-	"github.com/xdpudt/xdpudt/internal/experiment"
+	"github.com/xdpudt/xdpudt/internal/tool/experiment"
 )
 
 var plotFormats = []string{"svg", "png"}

@@ -9,9 +9,9 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/xdpudt/xdpudt/cc"
-	"github.com/xdpudt/xdpudt/internal/experiment"
-	"github.com/xdpudt/xdpudt/internal/sim"
-	"github.com/xdpudt/xdpudt/internal/units"
+	"github.com/xdpudt/xdpudt/internal/lab/sim"
+	"github.com/xdpudt/xdpudt/internal/tool/experiment"
+	"github.com/xdpudt/xdpudt/internal/udt/units"
 )
 
 // pathFlags are those of sim that describe an experiment.

@@ -12,10 +12,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/xdpudt/xdpudt"
-	"github.com/xdpudt/xdpudt/internal/lab"
-	"github.com/xdpudt/xdpudt/internal/study"
-	"github.com/xdpudt/xdpudt/internal/study/report"
-	"github.com/xdpudt/xdpudt/internal/units"
+	"github.com/xdpudt/xdpudt/internal/lab/netlab"
+	"github.com/xdpudt/xdpudt/internal/tool/study"
+	"github.com/xdpudt/xdpudt/internal/tool/study/report"
+	"github.com/xdpudt/xdpudt/internal/udt/units"
 )
 
 const (
@@ -154,7 +154,7 @@ func (f *studyFlags) run(cmd *cobra.Command, args []string) error {
 
 func (f *studyFlags) record(ctx context.Context, args []string, path string, progress io.Writer) error {
 	if f.device() == "" {
-		wire := lab.WireConfig{BitsPerSecond: emulatedRate, CrossLoad: f.cross}
+		wire := netlab.WireConfig{BitsPerSecond: emulatedRate, CrossLoad: f.cross}
 		if f.capacity != 0 {
 			wire.BitsPerSecond = f.capacity
 		}

@@ -8,9 +8,9 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	"github.com/xdpudt/xdpudt/internal/lab"
-	"github.com/xdpudt/xdpudt/internal/nic"
-	"github.com/xdpudt/xdpudt/internal/testenv"
+	"github.com/xdpudt/xdpudt/internal/datapath/nic"
+	"github.com/xdpudt/xdpudt/internal/lab/netlab"
+	"github.com/xdpudt/xdpudt/internal/lab/testenv"
 )
 
 // The kernel's timers space the packets, so load on the machine matters little.
@@ -18,7 +18,7 @@ import (
 func TestProbeThroughTokenBuckets(t *testing.T) {
 	t.Parallel()
 	testenv.NeedXDP(t)
-	network := testenv.Routed(t, lab.Options{})
+	network := testenv.Routed(t, netlab.Options{})
 	a, b := network.A, network.B
 	must(t, a.SetOffloads(false))
 	must(t, b.SetOffloads(false))
@@ -39,14 +39,14 @@ func TestProbeThroughTokenBuckets(t *testing.T) {
 
 func TestStudyOnVethPointsToTheEmulatedWire(t *testing.T) {
 	t.Parallel()
-	a := testenv.Pair(t, lab.Options{}).A
+	a := testenv.Pair(t, netlab.Options{}).A
 	command(t, "study --dev "+a.Dev).in(a).exits(1, "no interrupt coalescing.*no arguments for the emulated wire")
 }
 
 // A tap device has a real rx-frames, though the packets here go round it.
 func TestStudyRestoresTheDevice(t *testing.T) {
 	t.Parallel()
-	network := testenv.Pair(t, lab.Options{})
+	network := testenv.Pair(t, netlab.Options{})
 	a, b := network.A, network.B
 	tap := &netlink.Tuntap{LinkAttrs: netlink.LinkAttrs{Name: "tap0"}, Mode: netlink.TUNTAP_MODE_TAP}
 	if err := a.Do(func() error { return netlink.LinkAdd(tap) }); err != nil {

@@ -5,7 +5,7 @@ import (
 	"testing"
 )
 
-const studySample = "../../internal/study/testdata/format1.csv"
+const studySample = "../../internal/tool/study/testdata/format1.csv"
 
 func TestStudyFromFile(t *testing.T) {
 	t.Parallel()

@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/xdpudt/xdpudt/internal/version"
+	"github.com/xdpudt/xdpudt/internal/tool/version"
 )
 
 func newVersionCommand() *cobra.Command {

@@ -22,8 +22,8 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/xdpudt/xdpudt"
-	"github.com/xdpudt/xdpudt/internal/lab"
-	"github.com/xdpudt/xdpudt/internal/testenv"
+	"github.com/xdpudt/xdpudt/internal/lab/netlab"
+	"github.com/xdpudt/xdpudt/internal/lab/testenv"
 )
 
 // asMain makes the test binary act as the program.
@@ -43,10 +43,10 @@ func TestMain(m *testing.M) {
 // testCluster starts a cluster, and checks that all of it uses the path.
 func testCluster(t *testing.T, path xdpudt.Path) (context.Context, *cluster) {
 	t.Helper()
-	var hosts *lab.Lab
+	var hosts *netlab.Lab
 	if path == xdpudt.PathXDP {
 		testenv.NeedXDP(t)
-		hosts = testenv.Bridged(t, hostCount, lab.Options{})
+		hosts = testenv.Bridged(t, hostCount, netlab.Options{})
 	}
 	c, err := startCluster(hosts)
 	must(t, err)
@@ -86,7 +86,7 @@ func must(t *testing.T, err error) {
 	}
 }
 
-func hasXDP(t *testing.T, h *lab.Host) bool {
+func hasXDP(t *testing.T, h *netlab.Host) bool {
 	t.Helper()
 	xdp := testenv.In(t, h, func() (netlink.Link, error) { return netlink.LinkByName(h.Dev) }).Attrs().Xdp
 	return xdp != nil && xdp.Attached
@@ -224,7 +224,7 @@ func TestDemo(t *testing.T) {
 	cmd.Env = append(os.Environ(), "TMPDIR="+scratch)
 	out, err := cmd.CombinedOutput()
 	where := "network namespace of its own"
-	if lab.Available() != nil {
+	if netlab.Available() != nil {
 		where = "on loopback UDP"
 	}
 	if err != nil || !bytes.Contains(out, []byte(where)) || !bytes.Contains(out, []byte("were read back from each node")) {

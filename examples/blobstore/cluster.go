@@ -13,7 +13,7 @@ import (
 	"path/filepath"
 
 	"github.com/xdpudt/xdpudt"
-	"github.com/xdpudt/xdpudt/internal/lab"
+	"github.com/xdpudt/xdpudt/internal/lab/netlab"
 )
 
 const (
@@ -27,7 +27,7 @@ const (
 // a process, and has a client for them.
 type cluster struct {
 	client
-	lab       *lab.Lab // nil on loopback
+	lab       *netlab.Lab // nil on loopback
 	dir       string
 	authority *authority
 	configs   [nodeCount]nodeConfig
@@ -36,7 +36,7 @@ type cluster struct {
 }
 
 // startCluster starts the nodes in the hosts of l, or on loopback if l is nil.
-func startCluster(l *lab.Lab) (*cluster, error) {
+func startCluster(l *netlab.Lab) (*cluster, error) {
 	dir, err := os.MkdirTemp("", "blobstore-")
 	if err != nil {
 		return nil, err

@@ -13,7 +13,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/xdpudt/xdpudt/internal/lab"
+	"github.com/xdpudt/xdpudt/internal/lab/netlab"
 )
 
 const (
@@ -46,7 +46,7 @@ func main() {
 func demo(ctx context.Context, out io.Writer) (err error) {
 	ctx, cancel := context.WithTimeout(ctx, demoTimeout)
 	defer cancel()
-	hosts, err := lab.NewBridged(hostCount, lab.Options{})
+	hosts, err := netlab.NewBridged(hostCount, netlab.Options{})
 	if err != nil {
 		fmt.Fprintf(out, "Starting three nodes on loopback UDP, without AF_XDP: %v\n", err)
 	} else {

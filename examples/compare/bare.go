@@ -11,7 +11,7 @@ import (
 
 	"github.com/xdpudt/xdpudt/afxdp"
 	"github.com/xdpudt/xdpudt/bpf"
-	"github.com/xdpudt/xdpudt/internal/frame"
+	"github.com/xdpudt/xdpudt/internal/datapath/frame"
 )
 
 // The two contenders of this file have no protocol: they are the ceilings of

@@ -16,8 +16,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/xdpudt/xdpudt/internal/lab"
-	"github.com/xdpudt/xdpudt/internal/libudt"
+	"github.com/xdpudt/xdpudt/internal/lab/libudt"
+	"github.com/xdpudt/xdpudt/internal/lab/netlab"
 )
 
 const firstPort = 9000
@@ -28,9 +28,9 @@ type jobs struct{ client, server libudt.Job }
 var bulk = jobs{libudt.Blast, libudt.Sink}
 
 // flow is a client process in host A and its server in host B.
-type flow struct{ client, server *lab.Worker }
+type flow struct{ client, server *netlab.Worker }
 
-func startFlow(ctx context.Context, l *lab.Lab, s setup, j jobs, port uint16, d time.Duration) (*flow, error) {
+func startFlow(ctx context.Context, l *netlab.Lab, s setup, j jobs, port uint16, d time.Duration) (*flow, error) {
 	service := netip.AddrPortFrom(l.B.IPv4, port)
 	server, err := order{setup: s, Job: j.server, Duration: d, Local: service}.start(ctx, l.B, l.A)
 	if err != nil {
@@ -44,7 +44,7 @@ func startFlow(ctx context.Context, l *lab.Lab, s setup, j jobs, port uint16, d 
 	return &flow{client, server}, nil
 }
 
-func (o order) start(ctx context.Context, h, peer *lab.Host) (*lab.Worker, error) {
+func (o order) start(ctx context.Context, h, peer *netlab.Host) (*netlab.Worker, error) {
 	var err error
 	if o.PeerMAC, err = peer.MAC(); err != nil {
 		return nil, err

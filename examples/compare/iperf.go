@@ -14,12 +14,12 @@ import (
 	"strings"
 	"time"
 
-	"github.com/xdpudt/xdpudt/internal/lab"
-	"github.com/xdpudt/xdpudt/internal/libudt"
+	"github.com/xdpudt/xdpudt/internal/lab/libudt"
+	"github.com/xdpudt/xdpudt/internal/lab/netlab"
 )
 
 // iperf runs iperf3 from A to B, for d rounded up to whole seconds.
-func iperf(ctx context.Context, l *lab.Lab, d time.Duration) (got libudt.Result, tx, rx use, err error) {
+func iperf(ctx context.Context, l *netlab.Lab, d time.Duration) (got libudt.Result, tx, rx use, err error) {
 	server := exec.CommandContext(ctx, "iperf3", "--server", "--bind", l.B.IPv4.String(), "--interval", "0", "--forceflush")
 	said, err := server.StdoutPipe()
 	if err != nil {
@@ -43,7 +43,7 @@ func iperf(ctx context.Context, l *lab.Lab, d time.Duration) (got libudt.Result,
 	return got, tx, rx, err
 }
 
-func iperfClient(ctx context.Context, l *lab.Lab, seconds float64) (got libudt.Result, tx use, err error) {
+func iperfClient(ctx context.Context, l *netlab.Lab, seconds float64) (got libudt.Result, tx use, err error) {
 	var out bytes.Buffer
 	client := exec.CommandContext(ctx, "iperf3", "--client", l.B.IPv4.String(), "--time", fmt.Sprint(seconds), "--json")
 	client.Stdout = &out

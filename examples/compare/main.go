@@ -19,7 +19,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/xdpudt/xdpudt/internal/lab"
+	"github.com/xdpudt/xdpudt/internal/lab/netlab"
 )
 
 // settings are the command's flags.
@@ -47,7 +47,7 @@ func run(ctx context.Context, args []string, out, log io.Writer) error {
 	if err != nil {
 		return err
 	}
-	if err := lab.Available(); err != nil {
+	if err := netlab.Available(); err != nil {
 		return err
 	}
 	s.out = out

@@ -9,9 +9,9 @@ import (
 	"time"
 
 	"github.com/xdpudt/xdpudt"
-	"github.com/xdpudt/xdpudt/internal/lab"
-	"github.com/xdpudt/xdpudt/internal/libudt"
-	"github.com/xdpudt/xdpudt/internal/units"
+	"github.com/xdpudt/xdpudt/internal/lab/libudt"
+	"github.com/xdpudt/xdpudt/internal/lab/netlab"
+	"github.com/xdpudt/xdpudt/internal/udt/units"
 )
 
 // contender is one row of a table.
@@ -106,8 +106,8 @@ func paced(rates ...xdpudt.BitRate) []contender {
 }
 
 // onPair runs f on a new veth pair, so that no run inherits another's state.
-func onPair(c contender, f func(*lab.Lab) ([]float64, error)) ([]float64, error) {
-	l, err := lab.NewPair(lab.Options{MTU: c.mtu})
+func onPair(c contender, f func(*netlab.Lab) ([]float64, error)) ([]float64, error) {
+	l, err := netlab.NewPair(netlab.Options{MTU: c.mtu})
 	if err != nil {
 		return nil, err
 	}
@@ -122,7 +122,7 @@ func onPair(c contender, f func(*lab.Lab) ([]float64, error)) ([]float64, error)
 
 // withFlow runs f beside one connection of c on a new veth pair.
 func withFlow(ctx context.Context, c contender, j jobs, d time.Duration, f func(*flow) ([]float64, error)) ([]float64, error) {
-	return onPair(c, func(l *lab.Lab) ([]float64, error) {
+	return onPair(c, func(l *netlab.Lab) ([]float64, error) {
 		started, err := startFlow(ctx, l, c.setup, j, firstPort, d)
 		if err != nil {
 			return nil, err
@@ -138,7 +138,7 @@ func throughput(ctx context.Context, c contender, d time.Duration) ([]float64, e
 		return []float64{goodput(got) / 1e9, tx.cpu.Seconds() / gigabytes, rx.cpu.Seconds() / gigabytes, tx.peakMiB, rx.peakMiB}
 	}
 	if c.Transport == overIperf {
-		return onPair(c, func(l *lab.Lab) ([]float64, error) {
+		return onPair(c, func(l *netlab.Lab) ([]float64, error) {
 			got, tx, rx, err := iperf(ctx, l, d)
 			return figures(got, tx, rx), err
 		})

@@ -9,14 +9,14 @@ import (
 	"strings"
 	"time"
 
-	"github.com/xdpudt/xdpudt/internal/lab"
-	"github.com/xdpudt/xdpudt/internal/units"
+	"github.com/xdpudt/xdpudt/internal/lab/netlab"
+	"github.com/xdpudt/xdpudt/internal/udt/units"
 )
 
 // wireColumns show the queue, and whether the emulator kept up.
 var wireColumns = []column{{"mean queue ms", 1}, {"wire late %", 2}, {"wire overruns", 0}}
 
-func wireFigures(w *lab.Wire) []float64 {
+func wireFigures(w *netlab.Wire) []float64 {
 	s := w.Stats()
 	fwd := s.Forward
 	return []float64{
@@ -41,7 +41,7 @@ func parseLosses(list string) ([]float64, error) {
 func wanTables(s settings) []table {
 	var tables []table
 	for _, loss := range s.losses {
-		path := lab.WireConfig{BitsPerSecond: 1e9, RTT: 100 * time.Millisecond, Queue: 24 * time.Millisecond, Loss: loss}
+		path := netlab.WireConfig{BitsPerSecond: 1e9, RTT: 100 * time.Millisecond, Queue: 24 * time.Millisecond, Loss: loss}
 		runs := make(map[string]uint64)
 		tables = append(tables, table{
 			title:     fmt.Sprintf("Emulated wire: 1 Gbit/s of IP packets, 100 ms, a 24 ms queue, %.3g%% forward loss, from the first byte", 100*loss),
@@ -58,8 +58,8 @@ func wanTables(s settings) []table {
 }
 
 // openWire makes a lab in which TCP's buffers are no limit.
-func openWire(path lab.WireConfig) (*lab.Lab, error) {
-	l, err := lab.NewEmulated(path)
+func openWire(path netlab.WireConfig) (*netlab.Lab, error) {
+	l, err := netlab.NewEmulated(path)
 	if err != nil {
 		return nil, err
 	}
@@ -73,7 +73,7 @@ func openWire(path lab.WireConfig) (*lab.Lab, error) {
 	return l, nil
 }
 
-func wan(ctx context.Context, path lab.WireConfig, c contender, d time.Duration) ([]float64, error) {
+func wan(ctx context.Context, path netlab.WireConfig, c contender, d time.Duration) ([]float64, error) {
 	l, err := openWire(path)
 	if err != nil {
 		return nil, err
@@ -94,7 +94,7 @@ func wan(ctx context.Context, path lab.WireConfig, c contender, d time.Duration)
 
 func neighbour(ctx context.Context, c contender, d time.Duration) ([]float64, error) {
 	const rate, rtt = 100e6, 20 * time.Millisecond
-	l, err := openWire(lab.WireConfig{BitsPerSecond: rate, RTT: rtt, Queue: rtt})
+	l, err := openWire(netlab.WireConfig{BitsPerSecond: rate, RTT: rtt, Queue: rtt})
 	if err != nil {
 		return nil, err
 	}

@@ -16,7 +16,7 @@ import (
 	"time"
 
 	"github.com/xdpudt/xdpudt"
-	"github.com/xdpudt/xdpudt/internal/libudt"
+	"github.com/xdpudt/xdpudt/internal/lab/libudt"
 )
 
 const (
@@ -60,7 +60,7 @@ type report struct {
 	Gaps []float64
 }
 
-// serveIfWorker turns this process into a lab.Worker if it was started as one.
+// serveIfWorker turns this process into a netlab.Worker if it was started as one.
 func serveIfWorker() {
 	if len(os.Args) != 3 || os.Args[1] != workerArgument {
 		return

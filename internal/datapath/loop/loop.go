@@ -1,0 +1,285 @@
+// Package loop drives links and the connections on them. It knows nothing of
+// UDT: it reads batches, runs tasks when they are due, and sleeps.
+//
+// A loop is a lock with a goroutine attached. Whoever holds the lock may take a
+// turn, so a small write can leave on the writer's own goroutine, and a
+// spinning reader can fetch its own packets.
+package loop
+
+import (
+	"fmt"
+	"math"
+	"runtime"
+	"runtime/debug"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/xdpudt/xdpudt/internal/datapath/link"
+	"github.com/xdpudt/xdpudt/internal/datapath/mono"
+)
+
+const (
+	never = time.Duration(math.MaxInt64)
+	// batchPackets are read from a link at once, and sent between two reads.
+	batchPackets = 64
+	// readsPerTurn keeps a flood from starving the timers.
+	readsPerTurn = 4
+	// sharedBurst is a task's turn while others are waiting for theirs.
+	sharedBurst = 16
+	// retryFull is the pause before a full link is tried again.
+	retryFull = 100 * time.Microsecond
+	// quietTurns without a packet hand a link back to the poller.
+	quietTurns = 16
+	// detachPackets without a pause take a link out of the poller's set. Even
+	// disarmed, it would cost the kernel a callback and a lock per packet.
+	detachPackets = 4 * batchPackets
+	// relief is how long a spinning loop rests after a reader has polled for it.
+	relief = time.Millisecond
+)
+
+// Options say how a loop waits.
+type Options struct {
+	// Spin polls instead of sleeping.
+	Spin bool
+	// Pin ties the loop to CPU.
+	Pin bool
+	CPU int
+}
+
+// Loop serves any number of links and tasks on one goroutine.
+type Loop struct {
+	options Options
+	poller  *poller
+	stopped chan struct{}
+
+	mu         sync.Mutex // held for a turn
+	ports      map[int32]*Port
+	active     []*Port // not watched by the poller, so read every turn
+	dirty      []*Port // with datagrams to flush
+	tasks      agenda
+	batch      [batchPackets]link.Packet
+	ready      []int32 // descriptors from the poller
+	taken      []*Task
+	traffic    traffic
+	crowd      crowd
+	attendance attendance
+	closing    bool
+	// sleepUntil is when the next turn is due, or zero if the loop is not going to sleep.
+	sleepUntil time.Duration
+
+	inbox struct {
+		sync.Mutex
+		tasks    []*Task
+		sleeping bool
+	}
+	// A spinning loop never waits on its poller, whose events a reader may take.
+	polledAt atomic.Int64 // when a reader last took a turn
+	resume   chan struct{}
+	rest     *time.Timer
+}
+
+// New starts a loop.
+func New(options Options) (*Loop, error) {
+	p, err := newPoller()
+	if err != nil {
+		return nil, fmt.Errorf("start an event loop: %w (raise ulimit -n if descriptors ran out)", err)
+	}
+	l := &Loop{options: options, poller: p, stopped: make(chan struct{}), ports: map[int32]*Port{}}
+	if options.Spin {
+		l.resume, l.rest = make(chan struct{}, 1), time.NewTimer(relief)
+	}
+	started := make(chan error)
+	go func() {
+		defer close(l.stopped)
+		defer p.close()
+		var err error
+		if options.Pin {
+			runtime.LockOSThread() // never undone, so the pinned thread ends with the loop
+			err = pin(options.CPU)
+		}
+		if started <- err; err == nil {
+			l.run()
+		}
+	}()
+	if err := <-started; err != nil {
+		return nil, err
+	}
+	return l, nil
+}
+
+// Close stops the loop, whose ports must have been removed.
+func (l *Loop) Close() {
+	l.mu.Lock()
+	l.closing = true
+	l.wake()
+	k := l.attendance.lookout
+	l.mu.Unlock()
+	if k != nil {
+		k.close()
+	}
+	<-l.stopped
+}
+
+func (l *Loop) run() {
+	var ready []int32
+	for {
+		l.mu.Lock()
+		if l.closing {
+			l.mu.Unlock()
+			return
+		}
+		l.activate(ready)
+		now, wake := l.turn(len(ready) == 0)
+		l.sleepUntil = 0
+		sleep, crowded := wake > now && l.prepareSleep(now, wake), l.crowd.burst > 0
+		l.mu.Unlock()
+
+		if ready = ready[:0]; sleep {
+			ready = l.sleep(ready)
+		} else if l.traffic.yieldDue(now, wake > now, crowded) {
+			runtime.Gosched()
+		}
+	}
+}
+
+// crashOnPanic is deferred by a caller who takes a turn, so that a panic ends
+// the process as it would on the loop's goroutine. The turn leaves locks held:
+// unwinding or recovering, as net/http does, would hang the loop in silence.
+func crashOnPanic() {
+	if cause := recover(); cause != nil {
+		report := fmt.Sprintf("%v\n\n%s", cause, debug.Stack())
+		go func() { panic(report) }()
+		select {}
+	}
+}
+
+// turn does what is due. It returns the time, and when there is more to do.
+func (l *Loop) turn(poll bool) (now, wake time.Duration) {
+	if poll && len(l.active) < len(l.ports) {
+		l.ready = l.poller.poll(l.ready[:0])
+		l.activate(l.ready)
+	}
+	more := l.receive()
+	l.takePosted()
+	now = mono.Now()
+	l.runDue(now)
+	if !l.traffic.calm(now) {
+		l.faceAway()
+	}
+	wake = min(l.flush(now), l.tasks.next())
+	if more {
+		wake = now
+	}
+	return now, wake
+}
+
+func (l *Loop) activate(fds []int32) {
+	for _, fd := range fds {
+		if p := l.ports[fd]; p != nil && !p.active {
+			p.active, p.quiet = true, 0
+			l.active = append(l.active, p)
+		}
+	}
+}
+
+// receive reads the active links, and reports whether one may hold more.
+func (l *Loop) receive() (more bool) {
+	for _, p := range l.active {
+		p.quiet++
+		more = l.read(p) || more
+		if p.moved >= detachPackets && !p.detached {
+			p.detached = true
+			l.poller.remove(p.fd)
+		}
+	}
+	if len(l.ports) > 1 {
+		l.active = slices.DeleteFunc(l.active, func(p *Port) bool { return p.quiet > quietTurns && l.watch(p) })
+	}
+	return more
+}
+
+func (l *Loop) read(p *Port) (more bool) {
+	for range readsPerTurn {
+		if p.failed {
+			return false
+		}
+		n, err := p.link.Recv(l.batch[:])
+		if n > 0 {
+			now := mono.Now()
+			p.quiet, p.moved = 0, p.moved+n
+			l.traffic.received(now, l.batch[:n])
+			p.handler.Handle(now, p, l.batch[:n])
+		}
+		if err != nil {
+			p.fail(err)
+		}
+		if n == 0 {
+			return false
+		}
+	}
+	return true
+}
+
+// watch hands p back to the poller. It always reports true.
+func (l *Loop) watch(p *Port) bool {
+	p.active, p.moved = false, 0
+	if p.failed || p.attended {
+		return true
+	}
+	arm := l.poller.arm
+	if p.detached {
+		arm, p.detached = l.poller.add, false
+	}
+	if err := arm(p.fd); err != nil {
+		p.fail(err)
+	}
+	return true
+}
+
+// runDue runs tasks until a batch of each class has been sent, so that reading
+// gets its turn.
+func (l *Loop) runDue(now time.Duration) {
+	for _, h := range [...]*taskHeap{&l.tasks.light, &l.tasks.heavy} {
+		for work := 0; work < batchPackets && h.next() <= now; {
+			limit := 0
+			if l.tasks.contended(now) {
+				limit = max(sharedBurst, l.crowd.burst)
+			}
+			work += max(1, l.runTask(now, (*h)[0].task, limit))
+		}
+	}
+}
+
+// runTask returns the number of datagrams sent.
+func (l *Loop) runTask(now time.Duration, t *Task, limit int) int {
+	p := t.port.Load()
+	p.sent, p.full = 0, false
+	wake := t.runner.Turn(now, p, limit)
+	if p.full {
+		wake = max(wake, now+retryFull)
+	}
+	l.tasks.weigh(t, p.sent)
+	// A task that is ready again queues behind those that have been waiting.
+	l.tasks.set(t, max(wake, now))
+	l.traffic.sent(now, p.sent)
+	l.crowd.note(now, &t.tally, p.sent)
+	if p.sent > 0 && !p.dirty {
+		p.dirty = true
+		l.dirty = append(l.dirty, p)
+	}
+	return p.sent
+}
+
+// flush returns when it must be called again.
+func (l *Loop) flush(now time.Duration) time.Duration {
+	l.dirty = slices.DeleteFunc(l.dirty, func(p *Port) bool {
+		p.dirty = p.flush()
+		return !p.dirty
+	})
+	if len(l.dirty) > 0 {
+		return now + retryFull
+	}
+	return never
+}

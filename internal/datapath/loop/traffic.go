@@ -1,0 +1,77 @@
+package loop
+
+import (
+	"runtime"
+	"time"
+
+	"github.com/xdpudt/xdpudt/internal/datapath/link"
+)
+
+const (
+	// napTime is how long a loop leaves a busy link unread. At 10 GbE that
+	// gathers about one batch.
+	napTime = 100 * time.Microsecond
+	// napBytes within about a nap, and with no answer between them, mark a link
+	// as busy. Requests and answers of ordinary size do not.
+	napBytes = 16 << 10
+	// A loop that never sleeps yields this often, since a yield may cost it its
+	// core. It does so more often with the only P, or a crowd of writers to feed it.
+	yieldEvery, yieldPressed = 8 * time.Millisecond, time.Millisecond
+)
+
+// traffic tells bulk transfer from conversation. Waking a thread costs more
+// than handling a packet, and costs it on the core that runs the receive
+// softirq. So under bulk traffic the loop naps and reads in batches, which the
+// arrival stamps make harmless to measurement. Otherwise each packet wakes it.
+type traffic struct {
+	since     time.Duration
+	bytes     int // received since then
+	busyUntil time.Duration
+	calmAt    time.Duration
+	yieldedAt time.Duration
+	onlyP     bool // when it last yielded
+}
+
+func (t *traffic) received(now time.Duration, batch []link.Packet) {
+	if now-t.since > 2*napTime {
+		t.since, t.bytes = now, 0
+	}
+	if t.bytes += len(batch) * len(batch[0].Data); t.bytes >= napBytes {
+		t.busyUntil, t.calmAt = now+napTime/2, now+calmAfter
+	}
+}
+
+// answered notes a small write, which shows that what came was conversation.
+func (t *traffic) answered() { t.bytes = 0 }
+
+func (t *traffic) sent(now time.Duration, packets int) {
+	if packets >= sharedBurst {
+		t.calmAt = now + calmAfter
+	}
+}
+
+// calm reports whether there has been no bulk traffic of late, in or out.
+func (t *traffic) calm(now time.Duration) bool { return now >= t.calmAt }
+
+// nap returns how long to sleep without watching the links, or zero.
+func (t *traffic) nap(now time.Duration) time.Duration {
+	if now < t.busyUntil {
+		return napTime
+	}
+	return 0
+}
+
+// yieldDue reports whether a loop that is not sleeping should let others run.
+func (t *traffic) yieldDue(now time.Duration, idle, crowded bool) bool {
+	every := yieldEvery
+	if idle {
+		every = napTime
+	} else if t.onlyP || crowded {
+		every = yieldPressed
+	}
+	if now-t.yieldedAt < every {
+		return false
+	}
+	t.yieldedAt, t.onlyP = now, runtime.GOMAXPROCS(0) == 1
+	return true
+}

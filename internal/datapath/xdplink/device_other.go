@@ -1,0 +1,49 @@
+//go:build !linux
+
+package xdplink
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+
+	"github.com/xdpudt/xdpudt/internal/datapath/link"
+)
+
+// ErrLocalPeer is never returned on this system.
+var ErrLocalPeer = errors.New("the peer is on this host")
+
+var errNotLinux = fmt.Errorf("%w: AF_XDP exists only on Linux (name no interface, to use kernel UDP)", errors.ErrUnsupported)
+
+// Device cannot be opened on this system.
+type Device struct{}
+
+// Identify fails on this system.
+func Identify(string) (ID, error) { return ID{}, errNotLinux }
+
+// Open fails on this system.
+func Open(string, Options) (*Device, error) { return nil, errNotLinux }
+
+// Queues returns none.
+func (*Device) Queues() []link.Link { return nil }
+
+// Mode returns none.
+func (*Device) Mode() Mode { return "" }
+
+// StampError says that there is no AF_XDP.
+func (*Device) StampError() error { return errNotLinux }
+
+// AddPort fails on this system.
+func (*Device) AddPort(netip.AddrPort, bool) error { return errNotLinux }
+
+// RemovePort does nothing.
+func (*Device) RemovePort(netip.AddrPort, bool) {}
+
+// NewFlow fails on this system.
+func (*Device) NewFlow(_, _ netip.AddrPort) (*link.Flow, int, error) { return nil, 0, errNotLinux }
+
+// Gone is never closed.
+func (*Device) Gone() <-chan struct{} { return nil }
+
+// Close does nothing.
+func (*Device) Close() error { return nil }

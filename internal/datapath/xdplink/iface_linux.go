@@ -1,0 +1,98 @@
+package xdplink
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/xdpudt/xdpudt/internal/datapath/nic"
+)
+
+// carrierPatience covers the link negotiation after a NIC's reset.
+const carrierPatience = 10 * time.Second
+
+// busyPollDeferral keeps interrupts off while a loop polls. For a loop that
+// sleeps it acts as coalescing, so the timeout is short.
+var busyPollDeferral = nic.Deferral{Polls: 2, Timeout: 50 * time.Microsecond}
+
+// paravirtual drivers pose as hardware, yet can deliver unfinished checksums.
+var paravirtual = []string{"virtio_net", "vif"}
+
+// iface is what an interface was like when it was opened.
+type iface struct {
+	name, driver string
+	index        int
+	// queues counts those that both receive and transmit. A socket on any other
+	// would never send, and say nothing, so their packets are left to the kernel.
+	queues  int
+	mtu     int // at most MaxMTU
+	carrier bool
+	// virtual devices can hand over a kernel's packets that crossed no wire.
+	virtual bool
+}
+
+func findLink(name string) (netlink.Link, error) {
+	dev, err := netlink.LinkByName(name)
+	if _, missing := errors.AsType[netlink.LinkNotFoundError](err); missing || errors.Is(err, unix.ERANGE) {
+		return nil, fmt.Errorf("%w (`ip link` lists them)", nic.ErrNotFound)
+	}
+	return dev, err
+}
+
+// Identify returns the ID of an interface of the calling thread's network namespace.
+func Identify(name string) (ID, error) {
+	dev, err := findLink(name)
+	var namespace unix.Stat_t
+	if err == nil {
+		err = unix.Stat("/proc/thread-self/ns/net", &namespace)
+	}
+	if err != nil {
+		return ID{}, fmt.Errorf("AF_XDP on %s: %w", name, err)
+	}
+	return ID{namespace: namespace.Ino, index: dev.Attrs().Index}, nil
+}
+
+// inspect describes an interface, or says why AF_XDP would not work on it.
+func inspect(dev netlink.Link, settings *nic.Device) (iface, error) {
+	info, err := settings.Info()
+	switch {
+	case err != nil:
+		return iface{}, err
+	case !info.Ethernet:
+		return iface{}, errors.New("the interface is not Ethernet (name another, or none to use kernel UDP)")
+	case !info.Up:
+		return iface{}, fmt.Errorf("the interface is down (bring it up: ip link set %s up)", info.Name)
+	case info.Master != "":
+		return iface{}, fmt.Errorf("the interface is part of %s, which has the routes (name that, or none to use kernel UDP)", info.Master)
+	}
+	return iface{
+		name: info.Name, driver: info.Driver, index: info.Index,
+		queues: min(info.RxQueues, info.TxQueues), mtu: min(info.MTU, MaxMTU), carrier: info.Carrier,
+		virtual: dev.Type() != "device" || slices.Contains(paravirtual, info.Driver),
+	}, nil
+}
+
+// awaitCarrier waits out the reset that attaching causes on many NICs, which
+// would otherwise use up the first Dial's time.
+func awaitCarrier(settings *nic.Device) {
+	for deadline := time.Now().Add(carrierPatience); time.Now().Before(deadline); time.Sleep(20 * time.Millisecond) {
+		if info, err := settings.Info(); err != nil || info.Carrier {
+			return
+		}
+	}
+}
+
+// enableStamps changes the NIC only if the program would get to see the stamps.
+func enableStamps(settings *nic.Device, mode Mode) (nic.Restore, error) {
+	if mode == Generic {
+		return nil, errors.New("generic mode has no hardware stamps")
+	}
+	if features, err := settings.XDPFeatures(); err != nil || !features.RxTimestamp {
+		return nil, errors.New("the driver or kernel gives XDP programs no hardware stamps")
+	}
+	return settings.EnableHardwareStamps()
+}

@@ -1,0 +1,162 @@
+package netlab
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"math"
+	"time"
+)
+
+// WireConfig describes an emulated path between hosts A and B. The zero value
+// is a perfect wire. Forward means from A to B.
+//
+// ARP and neighbour discovery cross at once and are lost only in an Outage, as
+// if each host were talking to its own router.
+type WireConfig struct {
+	// BitsPerSecond is the rate of each direction. It counts the bytes of IP
+	// packets, and no Ethernet framing. Zero means no limit.
+	BitsPerSecond float64
+	// RTT is the propagation delay, half of it each way.
+	RTT time.Duration
+	// Queue is the longest wait at the bottleneck. A packet that would wait
+	// longer is dropped. Zero selects RTT, or 10 ms if that is more.
+	Queue time.Duration
+	// MarkAbove is the wait beyond which an ECN-capable packet is marked
+	// Congestion Experienced. Zero marks none.
+	MarkAbove time.Duration
+
+	// Loss and ReverseLoss are the shares of packets, 0 to 1, lost at random
+	// in each direction. They are lost after they have used the bottleneck.
+	Loss, ReverseLoss float64
+	// Reorder is the share of forward packets held back by ReorderDelay, for
+	// which zero selects 1 ms.
+	Reorder      float64
+	ReorderDelay time.Duration
+	// CrossLoad is the share of the forward rate, 0 to 1, offered by other
+	// traffic. Its packets are 1500 bytes, and arrive as a Poisson process or,
+	// with CrossConstant, evenly.
+	CrossLoad     float64
+	CrossConstant bool
+	// BlackHoleAbove silently drops IP packets of more bytes. Zero drops none.
+	BlackHoleAbove int
+	// Outage drops everything that enters the wire.
+	Outage bool
+	// Coalescing batches deliveries to B as its NIC would.
+	Coalescing Coalescing
+
+	// Precise spends a core on exact delivery times whenever a packet is due
+	// within 2 ms. Otherwise the wire sleeps through gaps of over 40 µs, and
+	// is as late as the kernel is in waking it.
+	Precise bool
+
+	// Seed fixes the random choices. MTU is the hosts', and defaults to 1500.
+	// Wire.Update changes neither.
+	Seed uint64
+	MTU  int
+}
+
+// Coalescing models a NIC's receive interrupt moderation. The zero value is none.
+type Coalescing struct {
+	// Hold is ethtool's rx-usecs: the interrupt comes this long after the
+	// first packet of a batch. Zero selects 1 ms with Frames above 1, and
+	// 128 µs with Adaptive.
+	Hold time.Duration
+	// Frames is rx-frames: the interrupt comes early once this many packets
+	// wait. Zero means no limit.
+	Frames int
+	// Adaptive makes Hold an upper bound. The hold doubles while packets
+	// arrive closer together than Hold, and otherwise halves, down to Hold/16.
+	Adaptive bool
+}
+
+func (c Coalescing) maxHold() time.Duration {
+	switch {
+	case c.Hold > 0:
+		return c.Hold
+	case c.Adaptive:
+		return 128 * time.Microsecond
+	case c.Frames > 1:
+		return time.Millisecond
+	}
+	return 0
+}
+
+// maxDelay bounds each delay of a WireConfig.
+const maxDelay = time.Minute
+
+// Check reports the settings that are out of range.
+func (c WireConfig) Check() error {
+	var errs []error
+	if rate := c.BitsPerSecond; rate != 0 && (!(rate >= 1000) || math.IsInf(rate, 0)) {
+		errs = append(errs, fmt.Errorf("the wire's rate is %g bit/s, and must be at least 1000, or 0 for no limit", rate))
+	}
+	delay := func(name string, d time.Duration) {
+		if d < 0 || d > maxDelay {
+			errs = append(errs, fmt.Errorf("the wire's %s is %v, and must be 0 to %v", name, d, maxDelay))
+		}
+	}
+	delay("RTT", c.RTT)
+	delay("queue", c.Queue)
+	delay("marking threshold", c.MarkAbove)
+	delay("reordering delay", c.ReorderDelay)
+	delay("coalescing hold", c.Coalescing.Hold)
+	share := func(name string, p float64) {
+		if !(p >= 0 && p <= 1) {
+			errs = append(errs, fmt.Errorf("the wire's %s is %g%%, and must be 0 to 100%%", name, 100*p))
+		}
+	}
+	share("loss", c.Loss)
+	share("reverse loss", c.ReverseLoss)
+	share("reordering", c.Reorder)
+	share("cross traffic", c.CrossLoad)
+	if c.CrossLoad > 0 && c.BitsPerSecond == 0 {
+		errs = append(errs, errors.New("cross traffic needs a wire with a rate"))
+	}
+	if c.BlackHoleAbove < 0 || c.Coalescing.Frames < 0 {
+		errs = append(errs, errors.New("the wire's packet size and frame count cannot be negative"))
+	}
+	return errors.Join(errs...)
+}
+
+// forward returns the settings of the lane from A to B, defaults filled in.
+func (c WireConfig) forward() WireConfig {
+	c.Queue = cmp.Or(c.Queue, max(c.RTT, 10*time.Millisecond))
+	c.ReorderDelay = cmp.Or(c.ReorderDelay, time.Millisecond)
+	return c
+}
+
+// reverse is forward for the lane from B to A.
+func (c WireConfig) reverse() WireConfig {
+	c.Loss, c.Reorder, c.CrossLoad, c.Coalescing = c.ReverseLoss, 0, 0, Coalescing{}
+	return c.forward()
+}
+
+// LateAfter is the lateness from which a delivery counts in LaneStats.Late.
+const LateAfter = 200 * time.Microsecond
+
+// WireStats are the totals of each direction.
+type WireStats struct{ Forward, Reverse LaneStats }
+
+// LaneStats count the packets of one direction, except ARP and neighbour
+// discovery.
+type LaneStats struct {
+	// Entered and Delivered count packets, and the others their IP bytes.
+	Entered, EnteredBytes, Delivered, DeliveredBytes uint64
+	// Lost were dropped at random, QueueDrops by a full queue, and Blocked by
+	// an outage or the black hole.
+	Lost, QueueDrops, Blocked uint64
+	Marked, Reordered         uint64
+	// Queued is the sum of the waits at the bottleneck.
+	Queued time.Duration
+
+	// The rest are faults of the emulator, short of CPU or memory. A run with
+	// many is not a run on the path that was asked for.
+
+	// Overruns were dropped by the emulator itself.
+	Overruns uint64
+	// Late packets were delivered more than LateAfter behind time.
+	Late uint64
+	// Lateness is the sum over all deliveries, and MaxLateness the worst.
+	Lateness, MaxLateness time.Duration
+}

@@ -1,0 +1,83 @@
+package engine
+
+import (
+	"crypto/sha256"
+	"encoding/binary"
+	"net/netip"
+	"time"
+
+	"github.com/xdpudt/xdpudt/internal/udt/wire"
+)
+
+const cookiePeriod = 10 * time.Second
+
+// CookieLifetime is the longest that a cookie stays good.
+const CookieLifetime = 2 * cookiePeriod
+
+// Gate is a listener's side of the handshake up to the cookie's return. It
+// keeps no state, so it is safe for concurrent use.
+type Gate struct {
+	// Secret must be random.
+	Secret [16]byte
+}
+
+// Admit looks at a client's handshake. If that returns a good cookie, which
+// proves the client's address, admitted is true. Otherwise there may be a
+// reply, never longer than the request.
+func (g *Gate) Admit(now time.Duration, from netip.AddrPort, h *wire.Handshake) (reply []byte, admitted bool) {
+	period := int64(now / cookiePeriod)
+	switch h.Step {
+	case wire.StepOpen:
+		echo := echoOf(h, from.Addr())
+		echo.Cookie = g.cookie(period, from, h)
+		return echo.Marshal(), false
+	case wire.StepConfirm:
+		return nil, h.Cookie == g.cookie(period, from, h) || h.Cookie == g.cookie(period-1, from, h)
+	default:
+		return nil, false
+	}
+}
+
+// cookie hashes a secret and fields of fixed length, so no longer message can
+// extend it, and needs no HMAC.
+func (g *Gate) cookie(period int64, from netip.AddrPort, h *wire.Handshake) uint32 {
+	var buf [64]byte
+	ip := from.Addr().As16()
+	b := append(append(buf[:0], g.Secret[:]...), ip[:]...)
+	b = binary.BigEndian.AppendUint16(b, from.Port())
+	b = binary.BigEndian.AppendUint64(b, uint64(period))
+	b = binary.BigEndian.AppendUint64(b, uint64(h.ID)<<32|uint64(h.ISN))
+	sum := sha256.Sum256(b)
+	return binary.BigEndian.Uint32(sum[:])
+}
+
+func echoOf(h *wire.Handshake, peer netip.Addr) wire.Handshake {
+	echo := *h
+	echo.Dest, echo.PeerIP, echo.Asks, echo.Offers = h.ID, peer, false, false
+	return echo
+}
+
+// Refusal returns the packet that turns an admitted client away.
+func Refusal(h *wire.Handshake, peer netip.Addr) []byte {
+	echo := echoOf(h, peer)
+	echo.Step = wire.StepRefused
+	return echo.Marshal()
+}
+
+// Accept answers an admitted client, unless it asks for what we do not serve.
+// The greeting is to be sent now, and again for each repeat of h. Both
+// directions start from the client's ISN, as libudt demands.
+func Accept(p Proposal, h *wire.Handshake) (s Session, greeting []byte, ok bool) {
+	if !p.suits(h) {
+		return Session{}, nil, false
+	}
+	p.ISN = h.ISN
+	reply := p.handshake(wire.StepConfirm, h.ID, min(p.MSS, int(h.MSS)))
+	reply.Cookie, reply.Offers = h.Cookie, h.Asks && !p.Plain
+	s = p.session(h, int(reply.Window))
+	s.Extended, s.Unconfirmed = reply.Offers, !reply.Offers
+	if h.Asks {
+		s.RTT = min(h.Stamp.Duration(), maxRTT)
+	}
+	return s, reply.Marshal(), true
+}

@@ -1,0 +1,68 @@
+package engine
+
+import (
+	"time"
+
+	"github.com/xdpudt/xdpudt/capacity"
+	"github.com/xdpudt/xdpudt/internal/udt/wire"
+)
+
+// unstampedLimit is how many packets in a row may lack a hardware stamp before
+// the estimator goes back to the host's clock.
+const unstampedLimit = 64
+
+// arrivals times the data packets and feeds the capacity estimator.
+type arrivals struct {
+	estimator      capacity.Live
+	capacity, rate float64 // bit/s, as of the last full ACK
+	hardware       bool    // which clock the estimator is on
+	unstamped      int
+	observer       func(capacity.Arrival, *Input)
+
+	// echo is the peer's latest timestamp, sent is that without the wrap, and
+	// echoAt is when it came.
+	echo         wire.Micros
+	sent, echoAt time.Duration
+}
+
+// ObserveArrivals has f called for each data packet. Nil stops it.
+func (c *Conn) ObserveArrivals(f func(capacity.Arrival, *Input)) { c.arrivals.observer = f }
+
+func (a *arrivals) noteStamp(stamp wire.Micros, at time.Duration) {
+	a.sent += stamp.Sub(a.echo)
+	a.echo, a.echoAt = stamp, at
+}
+
+// noteArrival returns when packet n was sent, on the peer's clock.
+func (c *Conn) noteArrival(in *Input, n uint64, stamp wire.Micros, payloadBytes int) time.Duration {
+	a := &c.arrivals
+	a.noteStamp(stamp, in.At)
+	arrival := capacity.Arrival{
+		Number: n + uint64(c.session.ReceiveISN%pairInterval),
+		Sent:   a.sent,
+		At:     in.At,
+		Bytes:  payloadBytes + c.cfg.OverheadBytes,
+	}
+	if stamped := in.Hardware != 0; stamped != a.hardware {
+		if a.unstamped++; !stamped && a.unstamped < unstampedLimit {
+			return a.sent
+		}
+		a.hardware = stamped
+		a.estimator.Reset()
+	}
+	if a.hardware {
+		arrival.At, a.unstamped = in.Hardware, 0
+	}
+	a.estimator.Add(arrival)
+	if a.observer != nil {
+		a.observer(arrival, in)
+	}
+	return a.sent
+}
+
+func (a *arrivals) estimate() {
+	a.rate = a.estimator.ArrivalRate()
+	if bits := a.estimator.Capacity(); bits > 0 {
+		a.capacity = bits
+	}
+}

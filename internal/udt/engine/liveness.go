@@ -1,0 +1,159 @@
+package engine
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/xdpudt/xdpudt/internal/udt/wire"
+)
+
+const (
+	// confirmWait outlasts several of a libudt client's handshake repeats. Data
+	// that reaches it before our acceptance leaves it unusable.
+	confirmWait = time.Second
+	// maxQuiet keeps middleboxes open, and timestamps comparable, whatever the timeout.
+	maxQuiet = 20 * time.Second
+	// idleGrid lines up the timers of idle connections, so one wake-up serves many.
+	idleGrid = 100 * time.Millisecond
+)
+
+// liveness notices a peer that has gone. Only the end that has heard nothing
+// speaks up, and the answer serves both, so an idle connection costs two
+// packets per 0.4 PeerTimeout.
+type liveness struct {
+	heardAt   time.Duration
+	askedAt   time.Duration
+	holdUntil time.Duration // nothing is sent before this, unless the peer speaks
+	// jammedAt is since when a part of a message has filled our window, or zero.
+	jammedAt time.Duration
+}
+
+// PeerStillShaking reports that the peer has repeated its handshake, so it does
+// not know yet that it is connected.
+func (c *Conn) PeerStillShaking(now time.Duration) {
+	if l := &c.liveness; l.holdUntil > 0 {
+		l.heardAt, l.holdUntil = now, now+confirmWait
+	}
+}
+
+// Silent reports whether our packets have gone unanswered for a while.
+func (c *Conn) Silent() bool {
+	return c.recovery.expiries >= 2 && c.liveness.heardAt < c.recovery.timerFrom-minTimeout/2 ||
+		c.liveness.askedAt > c.liveness.heardAt+c.quiet()+c.quiet()/8
+}
+
+// quiet is the silence after which we ask for a sign of life.
+func (c *Conn) quiet() time.Duration {
+	if c.cfg.PeerTimeout == 0 {
+		return maxQuiet
+	}
+	return min(c.cfg.PeerTimeout*2/5, maxQuiet)
+}
+
+func (c *Conn) keepAliveAt() time.Duration {
+	l, quiet := &c.liveness, c.quiet()
+	again, since := quiet/8, l.heardAt
+	if !c.session.Extended {
+		// libudt does not answer. It speaks once we have been silent for
+		// 300 ms or more, and that is also its only cue to resend a lost tail.
+		again = max(again, time.Second, 3*c.hostRTT.bound())
+		quiet, since = min(quiet, 2*again), min(since, l.askedAt)
+	}
+	at := max(since+quiet, l.askedAt+again)
+	if quiet > 10*idleGrid {
+		at += idleGrid - at%idleGrid
+	}
+	return at
+}
+
+func (c *Conn) sendKeepAlive(now time.Duration, out Output) {
+	if now < c.keepAliveAt() {
+		return
+	}
+	c.liveness.askedAt = now
+	if c.session.Extended {
+		c.ping()
+		c.sendAck(now, out, false, 0)
+	} else if !c.checkWindow() {
+		c.sendSignal(out, wire.KindKeepAlive, 0)
+	}
+	c.trim(now)
+}
+
+// trim frees what a connection no longer needs once it has gone idle.
+func (c *Conn) trim(now time.Duration) {
+	if now-max(c.acks.arrivedAt, c.recovery.progressAt) < time.Second {
+		return
+	}
+	c.sender.buf.Trim()
+	c.sender.records.Trim()
+	c.sender.queueBytes = minQueueBytes
+	c.recovery.queue.Trim()
+	c.recovery.travelling.Trim()
+	c.recovery.unconfirmed.Trim()
+	c.outbox.messages.Trim()
+	c.receiver.buf.Trim()
+	c.acks.unconfirmed.Trim()
+	c.gaps.fresh.Trim()
+	c.gaps.reported.Trim()
+	c.inbox.ready.Trim()
+	c.arrivals.estimator.Reset()
+	if len(c.inbox.early) == 0 {
+		c.inbox.early = nil
+	}
+	c.mtu.partial = nil
+}
+
+// onPing answers an xdpudt peer, whose pings may take the place of our own keep-alives.
+func (c *Conn) onPing(now, at time.Duration, stamp wire.Micros) {
+	c.trim(now)
+	c.arrivals.noteStamp(stamp, at)
+	c.acks.dueAt = 0
+}
+
+func (c *Conn) lostAt() time.Duration { return after(c.liveness.heardAt, c.cfg.PeerTimeout) }
+
+// lingerAt does not hold it against the peer that our own pacing keeps data back.
+func (c *Conn) lingerAt() time.Duration {
+	if !c.closing.closed || !c.awaitsPeer() && c.liveness.holdUntil == 0 {
+		return Never
+	}
+	return after(max(c.closing.closedAt, c.recovery.progressAt), c.cfg.Linger)
+}
+
+func (c *Conn) livenessWake() time.Duration {
+	return min(c.keepAliveAt(), c.lostAt(), c.stallAt(), c.lingerAt())
+}
+
+func (c *Conn) checkLiveness(now time.Duration) {
+	if c.closing.phase != phaseOpen {
+		return
+	}
+	if now >= c.liveness.holdUntil {
+		c.liveness.holdUntil = 0
+	}
+	switch {
+	case now >= c.lostAt():
+		c.fail(now, fmt.Errorf("%w: nothing heard for %v", ErrPeerLost, c.cfg.PeerTimeout))
+	case now >= c.stallAt():
+		c.fail(now, c.stallError())
+	case now >= c.lingerAt():
+		c.fail(now, fmt.Errorf("%w: it read nothing for %v after Close (raise Config.Linger to wait longer)", ErrStalled, c.cfg.Linger))
+	case c.session.Messages && c.jammed(now):
+		c.fail(now, fmt.Errorf("%w: there is no memory for the rest of a message (raise Config.MemoryBytes or BufferBytes)", ErrStalled))
+	}
+}
+
+// jammed reports whether the window has long been shut on an unfinished
+// message, which no reader can help with.
+func (c *Conn) jammed(now time.Duration) bool {
+	l, in := &c.liveness, &c.inbox
+	if in.openFrom == in.scanned || in.ready.Len() > 0 || c.closing.closed || c.windowLimit() > c.receiver.next {
+		l.jammedAt = 0
+		return false
+	}
+	if l.jammedAt == 0 {
+		l.jammedAt = now
+	}
+	return now >= after(l.jammedAt, c.cfg.PeerTimeout)
+}

@@ -1,0 +1,128 @@
+package engine
+
+import (
+	"time"
+
+	"github.com/xdpudt/xdpudt/internal/udt/buffer"
+	"github.com/xdpudt/xdpudt/internal/udt/wire"
+)
+
+// maxQueuedMessages bounds the bookkeeping for tiny messages not yet sent.
+const maxQueuedMessages = 4096
+
+// message is one WriteMessage, from then until it is acknowledged.
+type message struct {
+	start, end uint64 // offsets in the stream
+	expires    time.Duration
+	// Its packets so far are those from firstPacket on.
+	firstPacket uint64
+	packets     uint32
+	word        wire.MessageWord
+	givenUp     bool
+}
+
+// outbox keeps the boundaries of the messages in the send buffer.
+type outbox struct {
+	messages buffer.Ring[message]
+	current  int    // index of the first with bytes not yet in a packet
+	count    uint64 // of all messages ever
+
+	waitingBytes int    // size of a message that found no room
+	blocked      bool   // a writer has met the queue's limit
+	tickOffset   uint64 // the sender's offset one SYN ago
+}
+
+func (o *outbox) add(start, end uint64, expires time.Duration, inOrder bool) {
+	word := wire.NthMessage(o.count)
+	if inOrder {
+		word |= wire.MessageInOrder
+	}
+	o.messages.Push(message{start: start, end: end, expires: expires, word: word})
+	o.count++
+	o.waitingBytes = 0
+}
+
+// sent records that packet n of the current message has left.
+func (o *outbox) sent(n uint64, word wire.MessageWord) {
+	m := o.messages.At(o.current)
+	if m.packets == 0 {
+		m.firstPacket = n
+	}
+	m.packets++
+	if word&wire.MessageLast != 0 {
+		o.current++
+	}
+}
+
+// release forgets the messages that end by offset.
+func (o *outbox) release(offset uint64) {
+	for o.current > 0 && o.messages.At(0).end <= offset {
+		o.messages.Pop()
+		o.current--
+	}
+}
+
+func (o *outbox) find(word wire.MessageWord) *message {
+	return o.messages.At(word.Since(o.messages.At(0).word))
+}
+
+// cutMessagePacket is cutPacket in message mode.
+func (c *Conn) cutMessagePacket(now time.Duration) ([]byte, wire.MessageWord) {
+	s, o := &c.sender, &c.outbox
+	for o.current < o.messages.Len() {
+		m := o.messages.At(o.current)
+		if m.givenUp || m.packets == 0 && now >= m.expires {
+			c.giveUp(m)
+			s.offset = m.end
+			o.current++
+			c.releaseAcked()
+			continue
+		}
+		body, word := s.buf.Slice(s.offset, min(s.payloadBytes, int(m.end-s.offset))), m.word
+		if s.offset == m.start {
+			word |= wire.MessageFirst
+		}
+		if s.offset+uint64(len(body)) == m.end {
+			word |= wire.MessageLast
+		}
+		return body, word
+	}
+	return nil, 0
+}
+
+func (c *Conn) giveUp(m *message) {
+	if !m.givenUp {
+		m.givenUp = true
+		c.traffic.MessagesExpired++
+	}
+}
+
+// expired reports whether a packet's message is past its time to live.
+func (c *Conn) expired(now time.Duration, rec *record) bool {
+	return c.session.Messages && now >= c.outbox.find(rec.word).expires
+}
+
+// sendDrop tells the peer to stop waiting for a message. It stands for a
+// repair of all its packets, and is repeated like one.
+func (c *Conn) sendDrop(now time.Duration, out Output, word wire.MessageWord) bool {
+	s, m := &c.sender, c.outbox.find(word)
+	from, to := max(m.firstPacket, s.acked), m.firstPacket+uint64(m.packets)
+	r := wire.Range{First: c.session.SendISN.Add(from), Last: c.session.SendISN.Add(to - 1)}
+	send := func(r wire.Range) bool {
+		return c.sendControl(out, wire.KindDrop, uint32(word.Number()), 0, wire.AppendDrop(c.scratch[:0], r))
+	}
+	if r.Last < r.First { // libudt mishandles a range across the wrap
+		if !send(wire.Range{First: r.First, Last: wire.MaxSeq}) {
+			return false
+		}
+		r.First = 0
+	}
+	if !send(r) {
+		return false
+	}
+	c.giveUp(m)
+	for n := from; n < to; n++ {
+		s.record(n).markResent(now)
+	}
+	return true
+}

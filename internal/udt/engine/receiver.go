@@ -1,0 +1,187 @@
+package engine
+
+import (
+	"io"
+	"time"
+
+	"github.com/xdpudt/xdpudt/internal/udt/buffer"
+	"github.com/xdpudt/xdpudt/internal/udt/wire"
+)
+
+// plainMinWindow is the least window that libudt advertises or copes with.
+const plainMinWindow = 2
+
+// receiver stores packets and decides the flow window.
+// buf.Head() <= next <= reached <= granted always holds.
+type receiver struct {
+	buf     buffer.Receive
+	next    uint64 // first packet not received
+	reached uint64 // first packet beyond all seen or known to be missing
+	granted uint64 // first packet beyond every window advertised
+	refused uint64 // first packet beyond all dropped for want of room
+	// allowance is how many packets may be held. It follows what the path
+	// needs, so that a slow reader does not fill maxWindow.
+	allowance, maxWindow uint64
+	unreadBytes          int64
+}
+
+// onData reports whether the packet was valid.
+func (c *Conn) onData(in *Input, h wire.Header, body []byte) bool {
+	r := &c.receiver
+	number := wire.Seq(h.Lead).Number(c.session.ReceiveISN, r.next)
+	if number < 0 || len(body) == 0 || len(body) > c.session.PayloadBytes ||
+		number >= int64(r.granted)+plainMinWindow || c.closing.peerFin && number >= int64(c.closing.final) {
+		return false
+	}
+	n := uint64(number)
+	c.traffic.PacketsReceived++
+	sent := c.noteArrival(in, n, h.Stamp, len(body))
+
+	outcome := buffer.Duplicate
+	switch {
+	case c.closing.closed:
+		c.acks.soon(in.At + c.ackDelay()) // the answer says that we have closed
+		return true
+	case n >= r.granted:
+		outcome = buffer.NoRoom
+	case n >= r.next:
+		outcome = r.buf.Put(n, body, h.Info)
+	}
+	switch outcome {
+	case buffer.Duplicate:
+		c.traffic.Duplicates++
+		c.noteLate(in.At, sent)
+	case buffer.NoRoom:
+		c.traffic.BufferDrops++
+		r.refused = max(r.refused, n+1)
+	case buffer.Stored:
+		c.traffic.BytesReceived += uint64(len(body))
+		r.unreadBytes += int64(len(body))
+		if n < r.reached {
+			c.noteLate(in.At, sent)
+		} else {
+			c.gaps.sent, c.gaps.arrived = sent, in.At
+		}
+		c.filled(in.At, n, n+1)
+		if c.session.Messages {
+			c.sortMessages(n, wire.MessageWord(h.Info))
+		}
+		c.acks.stored(in, len(body))
+	}
+	if c.acks.dueAt == Never {
+		c.scheduleAck(in.At)
+	}
+	return true
+}
+
+// filled accounts for the slots in [from, to), which are now all present.
+func (c *Conn) filled(at time.Duration, from, to uint64) {
+	r := &c.receiver
+	if from > r.reached {
+		c.addGap(at, from)
+	}
+	r.reached = max(r.reached, to)
+	if from <= r.next {
+		r.next = r.buf.NextMissing(max(to, r.next), r.reached)
+	}
+}
+
+// windowLimit returns the first packet that there is no room for.
+func (c *Conn) windowLimit() uint64 {
+	r := &c.receiver
+	if c.closing.closed {
+		return r.next
+	}
+	limit := r.buf.Head() + r.allowance
+	if c.session.Messages && c.inbox.ready.Len() == 0 {
+		limit = r.next + r.allowance // the reader can free nothing until a message is whole
+	}
+	return max(r.next, min(limit, r.buf.Head()+r.maxWindow, r.buf.Affordable()))
+}
+
+// tuneWindow sizes the allowance, given the packets that arrived over a time.
+// A sender needs a round trip of room, more while it speeds up, and more again
+// while holes wait for their repairs.
+func (c *Conn) tuneWindow(packets float64, over time.Duration) {
+	r := &c.receiver
+	need := uint64(4*packets*float64(c.hostRTT.mean()+over)/float64(over)) + 2*(r.reached-r.next)
+	floor := initialWindow(c.session.PayloadBytes+c.cfg.OverheadBytes, c.session.Window)
+	if readerKeepsUp := r.next-r.buf.Head() < r.allowance/2; readerKeepsUp && need > r.allowance {
+		r.allowance = min(need, r.maxWindow)
+	} else if need < r.allowance/2 {
+		r.allowance = max(r.allowance-r.allowance/256, floor)
+	}
+}
+
+// Readable reports whether a read would not have to wait.
+func (c *Conn) Readable() bool { return c.hasData() || c.readErr() != nil }
+
+func (c *Conn) hasData() bool {
+	if c.session.Messages {
+		return c.inbox.ready.Len() > 0 && !c.closing.closed
+	}
+	return c.receiver.buf.Head() < c.receiver.next && !c.closing.closed
+}
+
+// readErr is what a reader gets after the last byte that arrived.
+func (c *Conn) readErr() error {
+	switch {
+	case c.closing.closed:
+		return ErrAborted
+	case c.receivedAll():
+		return io.EOF
+	default:
+		return c.closing.err
+	}
+}
+
+// Peek lends the next bytes of a stream. With none it returns the stream's
+// end, or nil if the reader has to wait. Otherwise the caller may read them
+// while other methods run, and must Consume before it peeks again.
+func (c *Conn) Peek() ([]byte, error) {
+	if !c.hasData() {
+		return nil, c.readErr()
+	}
+	return c.receiver.buf.Peek(c.receiver.next), nil
+}
+
+// Consume frees the first n bytes that Peek lent. It reports whether that
+// brought NextWake forward.
+func (c *Conn) Consume(n int) bool {
+	if c.closing.closed {
+		return false
+	}
+	c.receiver.buf.Consume(n)
+	c.receiver.unreadBytes -= int64(n)
+	return c.checkWindow()
+}
+
+// Read copies out as much of a stream as has arrived, which may be nothing.
+func (c *Conn) Read(p []byte) (int, error) {
+	read := 0
+	for read < len(p) {
+		data, err := c.Peek()
+		if len(data) == 0 {
+			if read > 0 {
+				err = nil
+			}
+			return read, err
+		}
+		n := copy(p[read:], data)
+		c.Consume(n)
+		read += n
+	}
+	return read, nil
+}
+
+// checkWindow asks for an ACK if the window has opened well beyond the last
+// one advertised, and reports whether it did.
+func (c *Conn) checkWindow() bool {
+	r, a := &c.receiver, &c.acks
+	limit := c.windowLimit()
+	if a.dueAt == 0 || limit <= a.limit || limit-a.limit < (limit-r.next)/2 {
+		return false
+	}
+	a.dueAt, a.confirm = 0, true
+	return true
+}
