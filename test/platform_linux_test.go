@@ -1,6 +1,6 @@
 //go:build !xdpudt_portable
 
-package xdpudt_test
+package test
 
 import (
 	"testing"

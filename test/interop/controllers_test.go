@@ -1,4 +1,4 @@
-package cc_test
+package interop
 
 import (
 	"context"

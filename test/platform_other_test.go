@@ -1,6 +1,6 @@
 //go:build !linux || xdpudt_portable
 
-package xdpudt_test
+package test
 
 import "testing"
 

@@ -1,4 +1,4 @@
-package main
+package cli
 
 import (
 	"io"
@@ -8,7 +8,6 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 
 	"github.com/xdpudt/xdpudt"
 )
@@ -185,30 +184,4 @@ func TestRecvFailsAfterStrayBenchClient(t *testing.T) {
 	recv.await(`"hello"`)
 	client.signal(syscall.SIGINT)
 	recv.exits(1, "reset by peer")
-}
-
-func TestProgressLine(t *testing.T) {
-	equal(t, "half", progressLine(1<<30, 2<<30, 8<<27, 8*time.Second, 62),
-		"[=====     ]  50%  1.00 GiB  1.07 Gbit/s      8s       8s left")
-	for width := range 130 {
-		for _, total := range []int64{0, 5, 1 << 60} {
-			if line := progressLine(10, total, 2e3, time.Hour, width); len(line) > width {
-				t.Errorf("%q is wider than %d", line, width)
-			}
-		}
-	}
-}
-
-func FuzzStrftime(f *testing.F) {
-	at := time.Date(2026, 3, 4, 5, 6, 7, 0, time.UTC)
-	if got, _ := strftime("%F %T%z Jan 2 %s%%", at); got != "2026-03-04 05:06:07+0000 Jan 2 1772600767%" {
-		f.Errorf("got %q", got)
-	}
-	f.Add("%c %")
-	f.Fuzz(func(t *testing.T, text string) {
-		_, _ = strftime(text, at) // it must not panic
-		if got, err := strftime(strings.ReplaceAll(text, "%", "%%"), at); got != text || err != nil {
-			t.Errorf("%q became %q, %v", text, got, err)
-		}
-	})
 }

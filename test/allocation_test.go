@@ -1,7 +1,7 @@
 // The race detector makes sync.Pool drop items at random.
 //go:build !race
 
-package xdpudt_test
+package test
 
 import (
 	"io"

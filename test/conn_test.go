@@ -1,4 +1,4 @@
-package xdpudt_test
+package test
 
 import (
 	"bytes"

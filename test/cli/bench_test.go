@@ -1,4 +1,4 @@
-package main
+package cli
 
 import (
 	"encoding/json"
@@ -245,16 +245,15 @@ func TestBadArguments(t *testing.T) {
 func TestForeignFlagsSaySo(t *testing.T) {
 	t.Parallel()
 	server := serveBench(t, "")
-	for _, f := range foreignFlags {
-		flags := "-n 1 --" + f.name
-		if f.hasValue {
-			flags += " 1"
-		}
-		if f.refused {
-			server.client(flags).exits(1, f.name+`\)? has no meaning here: \S`)
-		} else {
-			server.client(flags).exits(0, f.name+`\)? has no effect here: \S`)
-		}
+	for _, flag := range []string{
+		"udp", "sctp", "xbind=1", "nstreams=1", "mptcp", "file=1", "bind-dev=1", "tos=1", "dscp=1", "flowlabel=1",
+		"username=1", "rsa-public-key-path=1", "rsa-private-key-path=1", "authorized-users-path=1",
+		"time-skew-threshold=1", "use-pkcs1-padding", "repeating-payload",
+	} {
+		server.client("-n 1 --"+flag).exits(1, strings.TrimSuffix(flag, "=1")+`\)? has no meaning here: \S`)
+	}
+	for _, flag := range []string{"no-delay", "zerocopy", "skip-rx-copy", "pacing-timer=1", "dont-fragment", "udp-counters-64bit", "gsro"} {
+		server.client("-n 1 --"+flag).exits(0, strings.TrimSuffix(flag, "=1")+`\)? has no effect here: \S`)
 	}
 }
 
