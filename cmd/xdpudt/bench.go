@@ -16,6 +16,7 @@ import (
 	"github.com/xdpudt/xdpudt"
 	"github.com/xdpudt/xdpudt/bench"
 	"github.com/xdpudt/xdpudt/internal/tool/affinity"
+	"github.com/xdpudt/xdpudt/internal/tool/benchout"
 	"github.com/xdpudt/xdpudt/internal/tool/daemon"
 	"github.com/xdpudt/xdpudt/internal/tool/version"
 )
@@ -49,10 +50,10 @@ sizes, which are bytes.`,
 	f.register(cmd)
 	cmd.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		// Parsing may have stopped short of the flag that asks for JSON.
-		f.output.json = f.output.json || slices.Contains(os.Args, "-J") || slices.Contains(os.Args, "--json")
-		f.output.jsonStream = f.output.jsonStream || slices.Contains(os.Args, "--json-stream")
-		if p, openErr := f.output.open(); openErr == nil {
-			_ = p.close(err) // err is the one to report
+		f.output.JSON = f.output.JSON || slices.Contains(os.Args, "-J") || slices.Contains(os.Args, "--json")
+		f.output.JSONStream = f.output.JSONStream || slices.Contains(os.Args, "--json-stream")
+		if p, openErr := f.output.Open(); openErr == nil {
+			_ = p.Close(err) // err is the one to report
 		}
 		return usageError(cmd, err)
 	})
@@ -60,11 +61,11 @@ sizes, which are bytes.`,
 }
 
 func (f *benchFlags) run(cmd *cobra.Command, args []string) (err error) {
-	p, err := f.output.open()
+	p, err := f.output.Open()
 	if err != nil {
 		return err
 	}
-	defer func() { err = p.close(err) }()
+	defer func() { err = p.Close(err) }()
 	if err := f.check(cmd, args); err != nil {
 		return usageError(cmd, err)
 	}
@@ -76,7 +77,7 @@ func (f *benchFlags) run(cmd *cobra.Command, args []string) (err error) {
 			return err
 		}
 	}
-	f.watch.Observer, f.watch.DiscardIntervals = p, !f.output.needsIntervals()
+	f.watch.Observer, f.watch.DiscardIntervals = p, !f.output.NeedsIntervals()
 	return f.link.run(func(cfg *xdpudt.Config) error {
 		cfg.DialTimeout, cfg.PeerTimeout = f.dialTimeout, f.peerTimeout
 		if f.debug != "" {
@@ -102,7 +103,7 @@ func checkBareHost(host string) error {
 	return nil
 }
 
-func (f *benchFlags) runClient(ctx context.Context, cfg *xdpudt.Config, p *benchPrinter) error {
+func (f *benchFlags) runClient(ctx context.Context, cfg *xdpudt.Config, p *benchout.Printer) error {
 	if f.bind != "" {
 		cfg.LocalAddr = hostPort(f.bind, 0)
 	}
@@ -114,15 +115,15 @@ func (f *benchFlags) runClient(ctx context.Context, cfg *xdpudt.Config, p *bench
 	// A test whose output is lost, as in "| head", would load the path for nobody.
 	testCtx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
-	p.writeFailed = stop
-	p.connecting(f.host, f.port, f.options)
+	p.WriteFailed = stop
+	p.Connecting(f.host, f.port, f.options)
 	client := bench.Client{Options: f.options, Watch: f.watch, Config: cfg, FirstPort: int(f.firstPort)}
 	report, err := client.Run(testCtx, hostPort(f.host, f.port))
 	if errors.Is(err, bench.ErrInterrupted) && ctx.Err() == nil && testCtx.Err() != nil {
 		err = context.Cause(testCtx)
 	}
-	if f.output.plot != "" && len(report.Intervals) > 0 {
-		if plotErr := plotReport(report).Save(f.output.plot); plotErr != nil {
+	if f.output.PlotFile != "" && len(report.Intervals) > 0 {
+		if plotErr := benchout.Plot(report).Save(f.output.PlotFile); plotErr != nil {
 			return errors.Join(fmt.Errorf("--plot: %w", plotErr), err)
 		}
 	}
@@ -138,7 +139,7 @@ func unlessInterrupted(err error) error {
 	return err
 }
 
-func (f *benchFlags) runServer(ctx context.Context, cfg *xdpudt.Config, p *benchPrinter) error {
+func (f *benchFlags) runServer(ctx context.Context, cfg *xdpudt.Config, p *benchout.Printer) error {
 	listener, err := xdpudt.Listen(hostPort(f.bind, f.port), cfg)
 	if err != nil {
 		return err
@@ -146,10 +147,10 @@ func (f *benchFlags) runServer(ctx context.Context, cfg *xdpudt.Config, p *bench
 	defer listener.Endpoint().Close()
 	server := f.server
 	server.Watch, server.Config, server.Pin = f.watch, cfg, affinity.Pin
-	if !f.output.isJSON() {
-		server.OutputText = f.output.renderText
+	if !f.output.IsJSON() {
+		server.OutputText = f.output.Text
 	}
-	p.listening(listener, cfg.Interface, server.OneOff)
+	p.Listening(listener, cfg.Interface, server.OneOff)
 	done, err := daemon.Ready(f.pidFile)
 	if err != nil {
 		return err
@@ -161,7 +162,7 @@ func (f *benchFlags) runServer(ctx context.Context, cfg *xdpudt.Config, p *bench
 		if ctx.Err() != nil {
 			reason = "interrupt - the server has terminated"
 		}
-		p.ensureJSON(reason)
+		p.EnsureJSON(reason)
 	}
 	return unlessInterrupted(err)
 }

@@ -13,6 +13,7 @@ import (
 
 	"github.com/xdpudt/xdpudt"
 	"github.com/xdpudt/xdpudt/bench"
+	"github.com/xdpudt/xdpudt/internal/tool/benchout"
 	"github.com/xdpudt/xdpudt/internal/udt/units"
 )
 
@@ -20,7 +21,7 @@ const defaultBenchPort = 9000
 
 type benchFlags struct {
 	link   linkFlags
-	output benchOutput
+	output benchout.Options
 	watch  bench.Watch
 
 	port           uint16
@@ -68,7 +69,7 @@ func (f *benchFlags) registerCommon(cmd *cobra.Command) {
 	fs.Uint16VarP(&f.port, "port", "p", defaultBenchPort, "the server's UDP `PORT`")
 	fs.StringVarP(&f.bind, "bind", "B", "", "use the local address `HOST`")
 	fs.VarP(units.DurationFlag(&f.watch.Interval, time.Second), "interval", "i", "time between reports; 0 for one at the end")
-	f.output.register(fs)
+	registerOutputFlags(&f.output, fs)
 	fs.FuncP("affinity", "A", "run on CPU `n`; a client's n,m also moves the server to CPU m", f.setAffinity)
 	fs.StringVarP(&f.pidFile, "pidfile", "I", "", "write the process ID to `FILE`, on a server once it is ready")
 	fs.Var(units.DurationFlag(&f.watch.StallTimeout, time.Millisecond), "rcv-timeout", "fail a test that moves no data for this long")
@@ -109,7 +110,7 @@ func (f *benchFlags) registerClient(cmd *cobra.Command) {
 	fs.StringVar((*string)(&o.Latency), "latency", "", "time round trips: alone, or with `=load` beside the streams")
 	fs.Lookup("latency").NoOptDefVal = string(bench.LatencyIdle)
 	complete(cmd, "latency", func() []string { return []string{string(bench.LatencyIdle), string(bench.LatencyLoaded)} })
-	fs.StringVar(&f.output.plot, "plot", "", "draw the intervals in `FILE`, which ends in .svg or .png")
+	fs.StringVar(&f.output.PlotFile, "plot", "", "draw the intervals in `FILE`, which ends in .svg or .png")
 	fs.StringVarP(&o.Title, "title", "T", "", "begin every line with `TEXT`")
 	fs.StringVar(&o.ExtraData, "extra-data", "", "put `TEXT` in both ends' JSON")
 	fs.BoolVar(&o.ServerOutput, "get-server-output", false, "print the server's report too")
@@ -183,7 +184,7 @@ func (f *benchFlags) check(cmd *cobra.Command, args []string) error {
 	}
 	o.Controller = f.controller.spec
 	_, linkErr := f.link.config()
-	return cmp.Or(o.Validate(), linkErr, f.output.check())
+	return cmp.Or(o.Validate(), linkErr, f.output.Check())
 }
 
 func (f *benchFlags) checkRole(fs *pflag.FlagSet, args []string) (err error) {
@@ -219,4 +220,16 @@ func flagNames(flag *pflag.Flag) string {
 		return "--" + flag.Name
 	}
 	return fmt.Sprintf("-%s (--%s)", flag.Shorthand, flag.Name)
+}
+
+func registerOutputFlags(o *benchout.Options, fs *pflag.FlagSet) {
+	fs.VarP(&o.Format, "format", "f", "the unit of rates: lower case for bits, upper case for bytes")
+	fs.BoolVarP(&o.JSON, "json", "J", false, "print each test as one JSON object")
+	fs.BoolVar(&o.JSONStream, "json-stream", false, "print a line of JSON for each event, as it happens")
+	fs.BoolVar(&o.ClaimTCP, "json-tcp", false, `call the protocol "TCP" in JSON, for readers that insist on it`)
+	fs.BoolVarP(&o.Verbose, "verbose", "V", false, "print more detail")
+	fs.StringVar(&o.LogFile, "logfile", "", "append the output to `FILE`")
+	fs.StringVar(&o.Timestamps, "timestamps", "", "begin every line with the time, in strftime's `FORMAT`")
+	fs.Lookup("timestamps").NoOptDefVal = "%c "
+	fs.Bool("forceflush", false, "flush every line, as is always done")
 }

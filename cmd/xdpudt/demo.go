@@ -15,6 +15,7 @@ import (
 	"github.com/xdpudt/xdpudt"
 	"github.com/xdpudt/xdpudt/bench"
 	"github.com/xdpudt/xdpudt/internal/lab/netlab"
+	"github.com/xdpudt/xdpudt/internal/tool/benchout"
 	"github.com/xdpudt/xdpudt/internal/udt/units"
 )
 
@@ -197,14 +198,14 @@ type demoPrinter struct {
 }
 
 func (p demoPrinter) Started(r *bench.Report) {
-	fmt.Fprintf(p.out, "Sending %s.\nPath: %s.\n\n", p.medium, describeLink(r.XDPUDT.Link))
+	fmt.Fprintf(p.out, "Sending %s.\nPath: %s.\n\n", p.medium, benchout.DescribeLink(r.XDPUDT.Link))
 	fmt.Fprintf(p.out, "%7s %13s %9s %9s %7s %13s\n", "time", "rate", "mode", "RTT", "loss", "capacity")
 }
 
 func (p demoPrinter) Measured(r *bench.Report, i *bench.Interval) {
 	path := i.Sum.XDPUDT
 	fmt.Fprintf(p.out, "%5.1f s %13s %9s %9s %6.2f%% %13s\n", i.Sum.End, units.FormatRate(i.Sum.BitsPerSecond),
-		cmp.Or(string(r.XDPUDT.XDPMode), string(r.XDPUDT.Path)), formatRTT(path.RTT), path.LostPercent, formatCapacity(path.Capacity))
+		cmp.Or(string(r.XDPUDT.XDPMode), string(r.XDPUDT.Path)), benchout.FormatRTT(path.RTT), path.LostPercent, benchout.FormatCapacity(path.Capacity))
 }
 
 func (p demoPrinter) Ended(r *bench.Report) {
@@ -219,6 +220,6 @@ func (p demoPrinter) Ended(r *bench.Report) {
 	fmt.Fprintf(p.out, "\nReceived %s in %.2f s: %s, %s.\n", units.FormatSize(got.Bytes), got.Seconds, units.FormatRate(got.BitsPerSecond), checked)
 	if x := r.XDPUDT; x.Bottleneck != "" {
 		fmt.Fprintf(p.out, "Controller %s resent %d of %d packets. Estimated capacity: %s.\n",
-			r.End.SenderCongestion, *r.End.SumSent.Retransmits, x.Packets, formatCapacity(x.Capacity))
+			r.End.SenderCongestion, *r.End.SumSent.Retransmits, x.Packets, benchout.FormatCapacity(x.Capacity))
 	}
 }

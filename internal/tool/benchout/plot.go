@@ -1,4 +1,4 @@
-package main
+package benchout
 
 import (
 	"cmp"
@@ -7,9 +7,9 @@ import (
 	"github.com/xdpudt/xdpudt/internal/tool/chart"
 )
 
-// plotReport draws a test's intervals: the rates, or for a latency test the
+// Plot draws a test's intervals: the rates, or for a latency test the
 // round trips. A warm-up lies before time 0.
-func plotReport(r *bench.Report) chart.Chart {
+func Plot(r *bench.Report) chart.Chart {
 	series := func(name string, value func(*bench.Interval) (float64, bool)) chart.Series {
 		s := chart.Series{Name: name, Style: chart.LinePoints}
 		for n := range r.Intervals {

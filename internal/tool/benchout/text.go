@@ -1,4 +1,4 @@
-package main
+package benchout
 
 import (
 	"fmt"
@@ -16,8 +16,8 @@ import (
 
 const textRule = "- - - - - - - - - - - - - - - - - - - - - - - - -\n"
 
-// renderText is all the text of a test.
-func (o *benchOutput) renderText(r *bench.Report) string {
+// Text is all the text of a test.
+func (o *Options) Text(r *bench.Report) string {
 	var b strings.Builder
 	b.WriteString(o.startText(r))
 	for i := range r.Intervals {
@@ -31,7 +31,8 @@ func isServerReport(r *bench.Report) bool { return r.Start.AcceptedConnection.Ho
 
 func isIdleLatency(r *bench.Report) bool { return r.XDPUDT.LatencyMode == bench.LatencyIdle }
 
-func describeLink(l bench.Link) string {
+// DescribeLink says what carried one end's packets.
+func DescribeLink(l bench.Link) string {
 	text := "kernel UDP"
 	if l.Path == xdpudt.PathXDP {
 		text = fmt.Sprintf("AF_XDP in %s mode", l.XDPMode)
@@ -42,10 +43,10 @@ func describeLink(l bench.Link) string {
 	return text
 }
 
-func (o *benchOutput) startText(r *bench.Report) string {
+func (o *Options) startText(r *bench.Report) string {
 	var b strings.Builder
 	s, test := r.Start, r.Start.TestStart
-	if o.verbose {
+	if o.Verbose {
 		fmt.Fprintf(&b, "%s\n%s\nTime: %s\n      Cookie: %s\n      UDT MSS: %d\n", s.Version, s.SystemInfo, s.Timestamp.Time, s.Cookie, s.MSS+s.DefaultMSS)
 	}
 	if isServerReport(r) {
@@ -54,8 +55,8 @@ func (o *benchOutput) startText(r *bench.Report) string {
 	for _, c := range s.Connected {
 		fmt.Fprintf(&b, "[%3d] local %s port %d connected to %s port %d\n", c.Socket, c.LocalHost, c.LocalPort, c.RemoteHost, c.RemotePort)
 	}
-	fmt.Fprintf(&b, "Transport: %s here, %s there\n", describeLink(r.XDPUDT.Link), describeLink(r.XDPUDT.Remote))
-	if o.verbose {
+	fmt.Fprintf(&b, "Transport: %s here, %s there\n", DescribeLink(r.XDPUDT.Link), DescribeLink(r.XDPUDT.Remote))
+	if o.Verbose {
 		fmt.Fprintf(&b, "Starting Test: protocol: %s, %d streams, %d byte blocks, omitting %g seconds, %s\n",
 			test.Protocol, test.NumStreams, test.BlockBytes, test.Omit, describeEnd(test))
 	}
@@ -88,7 +89,7 @@ func heading(r *bench.Report) string {
 }
 
 // transferText is the columns that begin every row.
-func (o *benchOutput) transferText(r *bench.Report, t bench.Transfer) string {
+func (o *Options) transferText(r *bench.Report, t bench.Transfer) string {
 	id := "[SUM]"
 	if t.Socket != 0 {
 		id = fmt.Sprintf("[%3d]", t.Socket)
@@ -103,10 +104,10 @@ func (o *benchOutput) transferText(r *bench.Report, t bench.Transfer) string {
 		}
 		id += "[" + way + "-" + end + "]"
 	}
-	return fmt.Sprintf("%s %6.2f-%-6.2f sec  %s  %s", id, t.Start, t.End, units.PaddedSize(t.Bytes), o.format.Rate(t.BitsPerSecond))
+	return fmt.Sprintf("%s %6.2f-%-6.2f sec  %s  %s", id, t.Start, t.End, units.PaddedSize(t.Bytes), o.Format.Rate(t.BitsPerSecond))
 }
 
-func (o *benchOutput) intervalText(r *bench.Report, i *bench.Interval) string {
+func (o *Options) intervalText(r *bench.Report, i *bench.Interval) string {
 	var b strings.Builder
 	omitted := ""
 	if i.Sum.Omitted {
@@ -123,7 +124,7 @@ func (o *benchOutput) intervalText(r *bench.Report, i *bench.Interval) string {
 			sending = strings.Repeat(" ", 19)
 		}
 		fmt.Fprintf(&b, "%s%s %9s %6.2f%% %13s%s\n", o.transferText(r, s.Transfer), sending,
-			formatRTT(s.XDPUDT.RTT), s.XDPUDT.LostPercent, formatCapacity(s.XDPUDT.Capacity), omitted)
+			FormatRTT(s.XDPUDT.RTT), s.XDPUDT.LostPercent, FormatCapacity(s.XDPUDT.Capacity), omitted)
 	}
 	perDirection := r.Start.TestStart.NumStreams
 	if perDirection > 1 && (i.Sum.Start > 0 || !i.Sum.Omitted && r.Start.TestStart.Omit > 0) {
@@ -145,7 +146,7 @@ func (o *benchOutput) intervalText(r *bench.Report, i *bench.Interval) string {
 	return b.String()
 }
 
-func (o *benchOutput) endText(r *bench.Report) string {
+func (o *Options) endText(r *bench.Report) string {
 	end, x := r.End, r.XDPUDT
 	if end.CPU == nil {
 		return "" // the test never ran
@@ -153,7 +154,7 @@ func (o *benchOutput) endText(r *bench.Report) string {
 	var b strings.Builder
 	b.WriteString(textRule)
 	o.writeTotals(&b, r)
-	if o.verbose {
+	if o.Verbose {
 		fmt.Fprintf(&b, "CPU Utilization: local %.1f%% (%.1f%%u/%.1f%%s), remote %.1f%% (%.1f%%u/%.1f%%s)\n",
 			end.CPU.HostTotal, end.CPU.HostUser, end.CPU.HostSystem, end.CPU.RemoteTotal, end.CPU.RemoteUser, end.CPU.RemoteSystem)
 		fmt.Fprintf(&b, "snd_tcp_congestion %s\nrcv_tcp_congestion %s\n", end.SenderCongestion, end.ReceiverCongestion)
@@ -176,7 +177,7 @@ func (o *benchOutput) endText(r *bench.Report) string {
 	return b.String()
 }
 
-func (o *benchOutput) writeTotals(b *strings.Builder, r *bench.Report) {
+func (o *Options) writeTotals(b *strings.Builder, r *bench.Report) {
 	end, perDirection := r.End, r.Start.TestStart.NumStreams
 	pair := func(sent, received bench.Transfer) {
 		fmt.Fprintf(b, "%s  %3d             sender\n", o.transferText(r, sent), *sent.Retransmits)
@@ -202,7 +203,7 @@ func directionText(way string, d bench.Direction) string {
 		return ""
 	}
 	return fmt.Sprintf("Path%s: RTT %s, loss %.2f%%, capacity %s, %d packets dropped by the hosts\nBottleneck%[1]s: %[6]s (%s)\n",
-		way, formatRTT(d.RTT), d.LostPercent, formatCapacity(d.Capacity), d.HostDrops, d.Bottleneck, d.Evidence)
+		way, FormatRTT(d.RTT), d.LostPercent, FormatCapacity(d.Capacity), d.HostDrops, d.Bottleneck, d.Evidence)
 }
 
 func latencyText(l *bench.Latency) string {
@@ -214,14 +215,16 @@ func latencyText(l *bench.Latency) string {
 		l.Samples, f(l.Min), f(l.P50), f(l.P90), f(l.P99), f(l.P999), f(l.Max))
 }
 
-func formatRTT(micros int64) string {
+// FormatRTT prints a round trip, where zero is unknown.
+func FormatRTT(micros int64) string {
 	if micros == 0 {
 		return "-"
 	}
 	return units.FormatDuration(time.Duration(micros) * time.Microsecond)
 }
 
-func formatCapacity(bitsPerSecond float64) string {
+// FormatCapacity prints an estimate, where zero is unknown.
+func FormatCapacity(bitsPerSecond float64) string {
 	if bitsPerSecond == 0 {
 		return "unknown"
 	}

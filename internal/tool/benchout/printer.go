@@ -1,4 +1,4 @@
-package main
+package benchout
 
 import (
 	"cmp"
@@ -16,16 +16,16 @@ import (
 	"github.com/xdpudt/xdpudt/bench"
 )
 
-// benchPrinter is the bench.Observer that prints. Each event is one write, so
+// Printer is the bench.Observer that prints. Each event is one write, so
 // that tests which run at once do not mix their lines.
-type benchPrinter struct {
-	*benchOutput
+type Printer struct {
+	*Options
 	out   io.WriteCloser
 	title string
 	// banner says that a server is listening, given the next test's number.
 	banner func(test int) string
-	// writeFailed, if set, hears of each write that fails.
-	writeFailed func(error)
+	// WriteFailed, if set, hears of each write that fails.
+	WriteFailed func(error)
 
 	mu       sync.Mutex
 	err      error // of the first write that failed
@@ -34,19 +34,19 @@ type benchPrinter struct {
 	lastTest int
 }
 
-func (p *benchPrinter) write(text string) {
+func (p *Printer) write(text string) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	_, err := io.WriteString(p.out, text)
 	p.err = cmp.Or(p.err, err)
-	if err != nil && p.writeFailed != nil {
-		p.writeFailed(err)
+	if err != nil && p.WriteFailed != nil {
+		p.WriteFailed(err)
 	}
 }
 
 // lines writes text, each line after the time, the title and a prefix.
-func (p *benchPrinter) lines(prefix, text string) {
-	stamp, _ := strftime(p.timestamps, time.Now()) // check has tried the format
+func (p *Printer) lines(prefix, text string) {
+	stamp, _ := strftime(p.Timestamps, time.Now()) // Check has tried the format
 	var b strings.Builder
 	for line := range strings.Lines(text) {
 		b.WriteString(stamp + p.title + prefix + line)
@@ -55,7 +55,7 @@ func (p *benchPrinter) lines(prefix, text string) {
 }
 
 // testLines is lines for one test, which is named if others run beside it.
-func (p *benchPrinter) testLines(r *bench.Report, text string) {
+func (p *Printer) testLines(r *bench.Report, text string) {
 	prefix := ""
 	if p.banner != nil && r.XDPUDT.Overlap {
 		prefix = fmt.Sprintf("test #%d:  ", r.XDPUDT.Test)
@@ -63,7 +63,7 @@ func (p *benchPrinter) testLines(r *bench.Report, text string) {
 	p.lines(prefix, text)
 }
 
-func writeJSON[T any](p *benchPrinter, indent string, v T) {
+func writeJSON[T any](p *Printer, indent string, v T) {
 	var b strings.Builder
 	encoder := json.NewEncoder(&b)
 	encoder.SetEscapeHTML(false)
@@ -77,7 +77,7 @@ func writeJSON[T any](p *benchPrinter, indent string, v T) {
 }
 
 // writeEvent prints a line of --json-stream. A server says which test it is of.
-func writeEvent[T any](p *benchPrinter, r *bench.Report, name string, data T) {
+func writeEvent[T any](p *Printer, r *bench.Report, name string, data T) {
 	event := struct {
 		Event string `json:"event"`
 		Data  T      `json:"data"`
@@ -89,11 +89,12 @@ func writeEvent[T any](p *benchPrinter, r *bench.Report, name string, data T) {
 	writeJSON(p, "", event)
 }
 
-func (p *benchPrinter) connecting(host string, port uint16, o bench.Options) {
+// Connecting announces a client's test.
+func (p *Printer) Connecting(host string, port uint16, o bench.Options) {
 	if o.Title != "" {
 		p.title = o.Title + ":  "
 	}
-	if p.isJSON() {
+	if p.IsJSON() {
 		return
 	}
 	p.lines("", fmt.Sprintf("Connecting to host %s, port %d\n", host, port))
@@ -102,7 +103,8 @@ func (p *benchPrinter) connecting(host string, port uint16, o bench.Options) {
 	}
 }
 
-func (p *benchPrinter) listening(l *xdpudt.Listener, dev string, oneOff bool) {
+// Listening announces a server, and makes p a server's printer.
+func (p *Printer) Listening(l *xdpudt.Listener, dev string, oneOff bool) {
 	port, via := l.Addr().(*net.UDPAddr).Port, "kernel UDP"
 	if stats := l.Endpoint().Stats(); stats.Path == xdpudt.PathXDP {
 		via = fmt.Sprintf("AF_XDP on %s (%s mode)", dev, stats.XDPMode)
@@ -115,15 +117,16 @@ func (p *benchPrinter) listening(l *xdpudt.Listener, dev string, oneOff bool) {
 		rule := strings.Repeat("-", 59)
 		return fmt.Sprintf("%s\nServer listening on %d (test #%d) over %s\n%[1]s\n", rule, port, test, via)
 	}
-	if p.isJSON() {
+	if p.IsJSON() {
 		fmt.Fprintf(os.Stderr, "Server listening on %d over %s\n", port, via)
 	} else {
 		p.lines("", p.banner(1))
 	}
 }
 
-func (p *benchPrinter) Started(r *bench.Report) {
-	if p.claimTCP {
+// Started prints the head of a test.
+func (p *Printer) Started(r *bench.Report) {
+	if p.ClaimTCP {
 		r.Start.TestStart.Protocol = "TCP"
 	}
 	if p.banner != nil {
@@ -132,23 +135,25 @@ func (p *benchPrinter) Started(r *bench.Report) {
 		p.mu.Unlock()
 	}
 	switch {
-	case p.jsonStream:
+	case p.JSONStream:
 		writeEvent(p, r, "start", r.Start)
-	case !p.json:
+	case !p.JSON:
 		p.testLines(r, p.startText(r))
 	}
 }
 
-func (p *benchPrinter) Measured(r *bench.Report, i *bench.Interval) {
+// Measured prints an interval.
+func (p *Printer) Measured(r *bench.Report, i *bench.Interval) {
 	switch {
-	case p.jsonStream:
+	case p.JSONStream:
 		writeEvent(p, r, "interval", i)
-	case !p.json:
+	case !p.JSON:
 		p.testLines(r, p.intervalText(r, i))
 	}
 }
 
-func (p *benchPrinter) Ended(r *bench.Report) {
+// Ended prints the totals.
+func (p *Printer) Ended(r *bench.Report) {
 	p.mu.Lock()
 	wasRunning := p.running[r]
 	delete(p.running, r)
@@ -156,9 +161,9 @@ func (p *benchPrinter) Ended(r *bench.Report) {
 	p.reported = true
 	p.mu.Unlock()
 	switch {
-	case p.jsonStream:
+	case p.JSONStream:
 		p.streamEnd(r)
-	case p.json:
+	case p.JSON:
 		writeJSON(p, "\t", r)
 	case p.banner == nil:
 		p.lines("", p.endText(r)+clientEpilogue(r))
@@ -174,7 +179,7 @@ func (p *benchPrinter) Ended(r *bench.Report) {
 	}
 }
 
-func (p *benchPrinter) streamEnd(r *bench.Report) {
+func (p *Printer) streamEnd(r *bench.Report) {
 	if r.Error != "" {
 		writeEvent(p, r, "error", r.Error)
 	}
@@ -211,27 +216,27 @@ func clientEpilogue(r *bench.Report) (text string) {
 	return text
 }
 
-// ensureJSON gives a reader of JSON who has had no report one that says why.
-func (p *benchPrinter) ensureJSON(reason string) {
-	if p.isJSON() && !p.reported {
+// EnsureJSON gives a reader of JSON who has had no report one that says why.
+func (p *Printer) EnsureJSON(reason string) {
+	if p.IsJSON() && !p.reported {
 		r := bench.NewReport()
 		r.Error = reason
 		p.Ended(r)
 	}
 }
 
-// close records an error that no report has shown, and returns the error with
+// Close records an error that no report has shown, and returns the error with
 // which the command ends.
-func (p *benchPrinter) close(err error) error {
+func (p *Printer) Close(err error) error {
 	switch {
 	case err == nil:
-	case p.isJSON():
+	case p.IsJSON():
 		reason, _, _ := strings.Cut(err.Error(), "\nTry ")
-		p.ensureJSON(reason)
-	case p.logFile != "":
+		p.EnsureJSON(reason)
+	case p.LogFile != "":
 		p.lines("", fmt.Sprintf("xdpudt: %v\n", err))
 	}
-	if p.logFile != "" {
+	if p.LogFile != "" {
 		p.err = cmp.Or(p.err, p.out.Close())
 	}
 	return cmp.Or(err, p.err)
