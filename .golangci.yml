@@ -39,9 +39,8 @@ linters:
       rules:
         core:
           files:
-            - "**/internal/udt/wire/*.go"
-            - "**/internal/udt/engine/*.go"
-            - "**/internal/lab/sim/*.go"
+            - "**/internal/udt/**"
+            - "**/internal/lab/{sim,netpath}/*.go"
             - "**/cc/*.go"
             - "**/pacing/*.go"
             - "**/capacity/*.go"
@@ -51,7 +50,7 @@ linters:
             - { pkg: os, desc: *pure }
             - { pkg: syscall, desc: *pure }
             - { pkg: golang.org/x/sys, desc: *pure }
-            - { pkg: github.com/xdpudt/xdpudt/internal/datapath/mono, desc: *pure }
+            - { pkg: github.com/xdpudt/xdpudt/internal/datapath, desc: *pure }
         library:
           files:
             - "${base-path}/*.go"
@@ -60,11 +59,28 @@ linters:
             - "**/capacity/*.go"
             - "**/cc/*.go"
             - "**/pacing/*.go"
-            - "**/internal/{buffer,checksum,endpoint,engine,frame,link,loop,mono,nic,route,wire}/**"
+            - "**/internal/{udt,datapath}/**"
             - "!$test"
           deny:
             - { pkg: github.com/spf13, desc: &lean "every user of the library would have to build it" }
             - { pkg: gonum.org, desc: *lean }
             - { pkg: github.com/prometheus, desc: *lean }
             - { pkg: github.com/gopacket, desc: *lean }
-            - { pkg: github.com/xdpudt/xdpudt/internal/lab/netlab, desc: *lean }
+            - { pkg: github.com/xdpudt/xdpudt/internal/lab, desc: &order "imports point one way: tool, lab, the root, datapath, udt" }
+            - { pkg: github.com/xdpudt/xdpudt/internal/tool, desc: *order }
+        udt:
+          files: ["**/internal/udt/**", "**/cc/*.go", "**/pacing/*.go", "**/capacity/*.go", "!$test"]
+          deny:
+            - { pkg: github.com/xdpudt/xdpudt$, desc: *order }
+            - { pkg: github.com/xdpudt/xdpudt/afxdp, desc: *order }
+            - { pkg: github.com/xdpudt/xdpudt/bpf, desc: *order }
+            - { pkg: github.com/xdpudt/xdpudt/internal/datapath, desc: *order }
+        datapath:
+          files: ["**/internal/datapath/**", "**/afxdp/*.go", "**/bpf/*.go", "!$test"]
+          deny:
+            - { pkg: github.com/xdpudt/xdpudt$, desc: *order }
+        lab:
+          files: ["**/internal/lab/**", "!$test"]
+          deny:
+            - { pkg: github.com/xdpudt/xdpudt/bench, desc: *order }
+            - { pkg: github.com/xdpudt/xdpudt/internal/tool, desc: *order }
