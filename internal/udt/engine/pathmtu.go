@@ -140,3 +140,10 @@ func (c *Conn) onFragment(in *Input, h wire.Header, body []byte) bool {
 	}
 	return c.onData(in, wire.Header{Lead: uint32(seq), Info: uint32(f.Word), Stamp: h.Stamp}, m.partial)
 }
+
+// narrowPathSuspected reports whether there is evidence that the path drops
+// packets for their size.
+func (c *Conn) narrowPathSuspected() bool {
+	s := &c.sender
+	return s.acked < s.next && int(s.record(s.acked).size)+c.cfg.OverheadBytes > MinMSS && c.recovery.progressAt <= c.recovery.stuckSince
+}
