@@ -72,6 +72,17 @@ func NewTemplate(fromMAC, toMAC [6]byte, from, to netip.AddrPort, ect bool) Temp
 	return t
 }
 
+// SetDSCP puts the packets in a class from 0 to 63, and keeps their ECN bits.
+func (t *Template) SetDSCP(dscp uint8) {
+	ip := t.header[EthernetBytes:]
+	if ip[0] == ipv4Plain {
+		ip[1] = dscp<<2 | ip[1]&ce
+		t.ipSum = uint32(checksum.Fold(checksum.Add(0, ip[:ipv4Bytes])))
+	} else {
+		ip[0], ip[1] = 6<<4|dscp>>2&0xf, dscp<<6|ip[1]&(ce<<4)
+	}
+}
+
 // HeaderBytes returns the length of the three headers.
 func (t *Template) HeaderBytes() int { return t.headerBytes }
 

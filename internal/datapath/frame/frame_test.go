@@ -65,7 +65,8 @@ func TestBuildAndParseAgreeWithGopacket(t *testing.T) {
 		payload, class := slices.Concat(head, body), rapid.Uint8().Draw(t, "class")
 
 		template, dst := NewTemplate(fromMAC, toMAC, e.from, e.to, class&ect0 != 0), bytes.Repeat([]byte{0xee}, 9100)
-		n, want := template.Build(dst, head, body), e.reference(t, class&ect0, payload)
+		template.SetDSCP(class >> 2)
+		n, want := template.Build(dst, head, body), e.reference(t, class&^1, payload)
 		if n != template.HeaderBytes()+len(payload) || !bytes.Equal(dst[:n], want[:n]) {
 			t.Fatalf("built\n%x, want\n%x", dst[:n], want)
 		}

@@ -31,6 +31,8 @@ type Flow struct {
 	Local, Remote netip.AddrPort
 	// ECT asks for ECT(0) in the IP header. It may change between sends.
 	ECT bool
+	// DSCP is the class in the IP header, from 0 to 63. It is set before the first send.
+	DSCP uint8
 	// Hop is set by the XDP device that made the flow, and nil otherwise.
 	Hop Hop
 }

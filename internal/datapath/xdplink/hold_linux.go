@@ -4,7 +4,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/xdpudt/xdpudt/internal/datapath/frame"
 	"github.com/xdpudt/xdpudt/internal/datapath/link"
 	"github.com/xdpudt/xdpudt/internal/datapath/mono"
 )
@@ -61,7 +60,7 @@ func (q *queue) sendHeld() {
 	for i := range q.held {
 		held, done := &q.held[i], 0
 		if macs := held.hop.path.MACs(); macs != nil {
-			t := frame.NewTemplate(macs.From, macs.To, held.flow.Local, held.flow.Remote, held.flow.ECT)
+			t := templateFor(&held.flow, macs)
 			for done < len(held.datagrams) && q.put(&t, nil, held.datagrams[done]) {
 				done++
 			}

@@ -114,9 +114,15 @@ func (q *queue) Send(f *link.Flow, head, body []byte) bool {
 	}
 	if macs != h.macs || f.ECT != h.ect {
 		h.macs, h.ect = macs, f.ECT
-		h.template = frame.NewTemplate(macs.From, macs.To, f.Local, f.Remote, f.ECT)
+		h.template = templateFor(f, macs)
 	}
 	return q.put(&h.template, head, body)
+}
+
+func templateFor(f *link.Flow, macs *route.MACs) frame.Template {
+	t := frame.NewTemplate(macs.From, macs.To, f.Local, f.Remote, f.ECT)
+	t.SetDSCP(f.DSCP)
+	return t
 }
 
 // put builds a frame in the transmit ring, and returns false if that is full.
