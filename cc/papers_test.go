@@ -152,7 +152,7 @@ func TestAIADFallsToRateTimesDelay(t *testing.T) {
 
 func TestAnyFeedbackGivesAUsableDecision(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		factory, err := Parse(rapid.SampledFrom([]string{"daimd", "aiad", "aiad:estimator=ack", "sabul", "aimd:ecn=on", "mraimd"}).Draw(t, "spec"))
+		factory, err := Parse(rapid.SampledFrom([]string{"daimd", "aiad", "aiad:estimator=ack", "sabul", "aimd:ecn=on", "mraimd", "bbr", "cubic:ecn=on"}).Draw(t, "spec"))
 		if err != nil {
 			t.Fatal(err)
 		}

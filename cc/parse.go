@@ -26,6 +26,8 @@ var algorithms = []struct {
 	{"aimd", func() settings { return new(AIMD) }},
 	{"mraimd", func() settings { return new(MRAIMD) }},
 	{"fixed", func() settings { return new(Fixed) }},
+	{"bbr", func() settings { return new(BBR) }},
+	{"cubic", func() settings { return new(CUBIC) }},
 }
 
 // maxSpecBytes is several times the longest valid specification.

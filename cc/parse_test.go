@@ -33,7 +33,7 @@ func TestParseNamesEveryController(t *testing.T) {
 func TestParseRefusalsNameTheChoices(t *testing.T) {
 	for spec, want := range map[string]string{
 		"":                          "daimd, aiad, sabul, aimd, mraimd, fixed",
-		"cubic":                     "daimd, aiad, sabul, aimd, mraimd, fixed",
+		"vegas":                     "daimd, aiad, sabul, aimd, mraimd, fixed",
 		"aimd:gamma=1":              "alpha, beta, weight, window, ecn",
 		"aimd:":                     "alpha, beta",
 		"aimd:beta":                 "want beta=a number from 0.01 to 0.999",
