@@ -114,7 +114,7 @@ func (f facts) addFields(path string, s *types.Struct, certain bool, outer []*ty
 				f[key+" is always there"] = true
 			}
 			if optional || !isPointer {
-				f[key+" is no pointer that prints null"] = true
+				f[key+" is not nullable"] = true
 			}
 			if strings.Contains(options, "string") {
 				value = types.Typ[types.String]
