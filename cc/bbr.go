@@ -57,7 +57,7 @@ type bbr struct {
 	rate, window float64
 	priorWindow  float64 // from before ProbeRTT or a timeout
 	timeoutEnd   uint64  // the first packet sent after a timeout, until it is repaired
-	reportWait   time.Duration
+	precise      bool
 	burst        int // the draft's send_quantum, which the pacer chooses
 }
 
@@ -68,9 +68,7 @@ func (c *bbr) Start(p Path) Decision {
 	c.sampler.sendState = sendState{at: p.Now, deliveredAt: p.Now, firstSentAt: p.Now}
 	c.bbrModel = newBBRModel(p)
 	c.bbrLosses = bbrLosses{bbrBounds: bbrUnbounded, spurious: newSpuriousWatch(p)}
-	if c.reportWait = SYN; p.Precise {
-		c.reportWait = bbrPreciseWait
-	}
+	c.precise = p.Precise
 	rtt := p.RTT
 	if rtt == 0 {
 		rtt = time.Millisecond
@@ -80,7 +78,9 @@ func (c *bbr) Start(p Path) Decision {
 	return c.decision()
 }
 
-func (c *bbr) decision() Decision { return Decision{Rate: c.rate, Window: c.window, Eager: true} }
+func (c *bbr) decision() Decision {
+	return Decision{Rate: c.rate, Window: c.window + c.sampler.unseen, Eager: true}
+}
 
 func (c *bbr) Update(f *Feedback) Decision {
 	c.burst = max(pacing.Burst(c.rate), f.HostBurst)
@@ -102,6 +102,10 @@ func (c *bbr) Update(f *Feedback) Decision {
 		c.setRate(1) // for the packets that end the pause
 	}
 	c.sampler.forget(f)
+	if c.sampler.unseen = 0; !c.precise && f.Acked < f.Reached && c.timeoutEnd == 0 {
+		// A plain receiver is silent behind a loss, while the flight drains.
+		c.sampler.unseen = min(c.sampler.unreportedBefore(f.Now-f.RTT), c.window)
+	}
 	return c.decision()
 }
 
@@ -123,7 +127,11 @@ func (c *bbr) bdp(rate float64) float64 {
 	if c.minRTT.rtt == 0 {
 		return c.FirstWindow
 	}
-	return max(rate*c.minRTT.rtt.Seconds(), min(rate*c.reportWait.Seconds(), bbrReportPackets))
+	wait := SYN
+	if c.precise {
+		wait = bbrPreciseWait
+	}
+	return max(rate*c.minRTT.rtt.Seconds(), min(rate*wait.Seconds(), bbrReportPackets))
 }
 
 // quantize raises a flight to what the hosts need: the draft's QuantizationBudget.

@@ -17,7 +17,7 @@ type sendState struct {
 	at                    time.Duration
 	next                  uint64
 	sent, delivered, lost float64
-	inFlight              float64
+	inFlight, unseen      float64 // unseen of those in flight are presumed to have arrived
 	deliveredAt           time.Duration
 	firstSentAt           time.Duration // when the newest delivered packet left
 }
@@ -66,7 +66,7 @@ func (s *rateSampler) noteSent(f *Feedback) (restarted bool) {
 	if f.Sent > 0 {
 		s.batches.Push(sendBatch{s.sendState, f.Sent, f.Now, s.appLimitedUntil > 0})
 	}
-	s.peakFlight = s.inFlight + f.Sent
+	s.peakFlight = s.inFlight - s.unseen + f.Sent
 	s.at, s.next, s.inFlight = f.Now, f.Next, f.InFlight
 	s.sent += f.Sent
 	return restarted
@@ -107,7 +107,7 @@ func (s *rateSampler) sample(b *sendBatch, nth float64) rateSample {
 		delivered:      s.delivered - b.delivered,
 		lost:           s.lost - b.lost,
 		priorDelivered: b.delivered,
-		inFlight:       b.inFlight + nth,
+		inFlight:       b.inFlight - b.unseen + nth,
 		appLimited:     b.appLimited,
 	}
 }
@@ -127,6 +127,15 @@ func (s *rateSampler) lostSample(n uint64) (rs rateSample, ok bool) {
 	}
 	b := s.batches.At(i - 1)
 	return s.sample(b, min(float64(n-b.next+1), b.packets)), true
+}
+
+// unreportedBefore returns how many of the packets in flight left before t.
+func (s *rateSampler) unreportedBefore(t time.Duration) float64 {
+	i := sort.Search(s.batches.Len(), func(i int) bool { return s.batches.At(i).until > t })
+	if i == s.batches.Len() {
+		return s.inFlight
+	}
+	return max(s.inFlight-(s.sent-s.batches.At(i).sent), 0)
 }
 
 // forget drops the batches that no report can refer to any more.
