@@ -144,4 +144,10 @@ func (s *rateSampler) forget(f *Feedback) {
 		s.batches.Pop()
 		s.newest--
 	}
+	if f.Acked == f.Next && f.InFlight == 0 && f.AppLimited {
+		for s.newest = 0; s.batches.Len() > 0; {
+			s.batches.Pop()
+		}
+		s.batches.Trim()
+	}
 }

@@ -55,6 +55,7 @@ type bbrCycle struct {
 
 	probeRTTEnd   time.Duration // zero until the flight has shrunk
 	probeRTTRound int
+	cycleEnded    bool // since the last ProbeRTT
 	idleRestart   bool
 }
 
@@ -105,6 +106,7 @@ func (c *bbr) endProbe(rs rateSample) bool {
 	}
 	if !rs.appLimited {
 		c.forgetOldRate()
+		c.cycleEnded = true
 	}
 	if c.cautious && !c.probeLost {
 		c.startRefill()
@@ -164,6 +166,12 @@ func (c *bbr) probeRTTWindow() float64 {
 func (c *bbr) checkProbeRTT(f *Feedback) {
 	// A pause has drained the queue as well as a ProbeRTT would.
 	if c.noteRTT(f) && c.state != bbrProbeRTT && !c.idleRestart {
+		// On a long path ProbeRTT cuts every cycle short, and the draft would
+		// keep a rate for ever that the path no longer has.
+		if !c.cycleEnded && c.filledPipe {
+			c.forgetOldRate()
+		}
+		c.cycleEnded = false
 		c.saveWindow()
 		c.state, c.probeRTTEnd, c.probeEnding = bbrProbeRTT, 0, true
 		c.startRound()

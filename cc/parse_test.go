@@ -32,8 +32,10 @@ func TestParseNamesEveryController(t *testing.T) {
 
 func TestParseRefusalsNameTheChoices(t *testing.T) {
 	for spec, want := range map[string]string{
-		"":                          "daimd, aiad, sabul, aimd, mraimd, fixed",
-		"vegas":                     "daimd, aiad, sabul, aimd, mraimd, fixed",
+		"":                          "daimd, aiad, sabul, aimd, mraimd, fixed, bbr, cubic",
+		"vegas":                     "daimd, aiad, sabul, aimd, mraimd, fixed, bbr, cubic",
+		"bbr:loss=2":                "0.001 to 0.5",
+		"cubic:fast=yes":            "on or off",
 		"aimd:gamma=1":              "alpha, beta, weight, window, ecn",
 		"aimd:":                     "alpha, beta",
 		"aimd:beta":                 "want beta=a number from 0.01 to 0.999",
@@ -60,6 +62,7 @@ func TestParseRefusalsNameTheChoices(t *testing.T) {
 func TestGoValuesMeetTheSameLimits(t *testing.T) {
 	for _, s := range []settings{
 		&DAIMD{Cut: 1}, &AIAD{Smoothing: -1}, &SABUL{Alpha: math.NaN()}, &AIMD{Beta: -0.5}, &MRAIMD{Cut: 2}, &Fixed{BitsPerSecond: 1},
+		&BBR{LossThreshold: 1}, &CUBIC{Beta: 1},
 	} {
 		if _, err := s.Factory(); err == nil {
 			t.Errorf("%#v was accepted", s)
@@ -92,7 +95,7 @@ func checkDecision(t interface{ Fatalf(string, ...any) }, d Decision) {
 func FuzzParse(f *testing.F) {
 	for _, seed := range []string{
 		"daimd:tau=8,capacity=1G,start=1M", "aiad:estimator=ack,smoothing=1s", "sabul:c=2ns,interface=1G,start=2G",
-		"aimd:beta=0.875,weight=2,ecn=on", "mraimd:a=2", "fixed:rate=1e9", "x:=,",
+		"aimd:beta=0.875,weight=2,ecn=on", "mraimd:a=2", "fixed:rate=1e9", "bbr:loss=0.1", "cubic:c=4,fast=off", "x:=,",
 	} {
 		f.Add(seed)
 	}
