@@ -41,7 +41,7 @@ func daimdRamp(r *Runner, report *Report) error {
 	return nil
 }
 
-func daimdStaggered(r *Runner, report *Report) error {
+func daimdStaggered(r *Runner, report *Report, rule daimdRule) error {
 	const flows, rtt = 4, 104 * ms
 	stage := pick(r, 100*sec, 30*sec)
 	published := pick(r,
@@ -53,7 +53,7 @@ func daimdStaggered(r *Runner, report *Report) error {
 	var names []string
 	for i := range time.Duration(min(flows, len(published))) {
 		s.Flows = append(s.Flows, sim.Flow{
-			Controller: controller("daimd"), RTT: rtt, NICBitsPerSecond: sim.Gbps, Jitter: hostJitter,
+			Controller: controller("%s", rule), RTT: rtt, NICBitsPerSecond: sim.Gbps, Jitter: hostJitter,
 			Start: i * stage, Stop: (2*flows - 1 - i) * stage,
 		})
 		names = append(names, fmt.Sprintf("flow %d", i+1))
@@ -95,9 +95,12 @@ var delayRows = []delayRow{
 	{sec, [2]float64{719, 145}, [2]float64{.993, .537}, [2]float64{.64, .28}},
 }
 
-func daimdDelay(r *Runner, report *Report) error {
+func daimdDelay(r *Runner, report *Report, rule daimdRule) error {
 	rows := pick(r, delayRows, delayRows[3:4])
-	names, specs := [2]string{"DAIMD", "TCP"}, [2]string{"daimd", reno}
+	names, specs := []string{"DAIMD", "TCP"}, []string{string(rule), reno}
+	if rule != paperRule {
+		names, specs = names[:1], specs[:1] // TCP's figures do not depend on it
+	}
 	const brief, long = 50 * sec, 100 * sec
 	report.setup("Ten flows share 1 Gbit/s and a 2000-packet queue for %s, or %s from 100 ms up. The figures cover the whole run. "+
 		"The stability index is from samples a second apart.", timeName(brief), timeName(long))

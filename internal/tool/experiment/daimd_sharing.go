@@ -13,7 +13,7 @@ import (
 
 // The experiments of Gu, Hong and Grossman on fairness.
 
-func daimdNarrow(r *Runner, report *Report) error {
+func daimdNarrow(r *Runner, report *Report, rule daimdRule) error {
 	const shared, rtt = 200.0, 10 * ms
 	limits := pick(r, []float64{0.1, 1, 10, 20, 40, 60, 80, 100, 120, 140, 160, 180}, []float64{1, 10, 160})
 	duration := pick(r, 100*sec, 40*sec)
@@ -21,7 +21,7 @@ func daimdNarrow(r *Runner, report *Report) error {
 		"The paper gives no RTT or queue: here they are 10 ms and one BDP, at least 100 packets.", timeName(duration))
 	var scenarios []sim.Scenario
 	for _, y := range limits {
-		s := dumbbell(duration, bdpLink(shared*sim.Mbps, rtt), group(2, sim.Flow{Controller: controller("daimd"), RTT: rtt}, 0)...)
+		s := dumbbell(duration, bdpLink(shared*sim.Mbps, rtt), group(2, sim.Flow{Controller: controller("%s", rule), RTT: rtt}, 0)...)
 		s.Links = append(s.Links, bdpLink(y*sim.Mbps, rtt))
 		s.Flows[1].Route = []int{0, 1}
 		scenarios = append(scenarios, s)
@@ -35,7 +35,7 @@ func daimdNarrow(r *Runner, report *Report) error {
 		m := settled(results[i])
 		wide, narrow = append(wide, m.Flows[0].Throughput/sim.Mbps), append(narrow, m.Flows[1].Throughput/sim.Mbps)
 		fair = append(fair, min(y, shared/2))
-		report.check(atLeast(fmt.Sprintf("y = %g: %% of its fair share", y), 100*narrow[i]/fair[i], "≥ 90", 90).becauseIf(y > 10, whyNarrow))
+		report.check(atLeast(fmt.Sprintf("y = %g: %% of its fair share", y), 100*narrow[i]/fair[i], "≥ 90", 90).becauseIf(y > 10 && y <= shared/2, whyNarrow))
 	}
 	report.plot("", chart.Chart{
 		Title: "Two DAIMD flows on 200 Mbit/s", X: chart.Axis{Label: "y, the narrower path (Mbit/s)"}, Y: rateAxis,
@@ -47,11 +47,11 @@ func daimdNarrow(r *Runner, report *Report) error {
 	return nil
 }
 
-func daimdRTTMix(r *Runner, report *Report) error {
+func daimdRTTMix(r *Runner, report *Report, rule daimdRule) error {
 	rtts := []time.Duration{10 * us, 100 * us, ms, 10 * ms, 100 * ms}
 	published := []float64{25.37, 19.93, 20.17, 19.70, 13.72}
 	report.setup("Five flows with RTTs from 10 µs to 100 ms share 100 Mbit/s for 100 s. The queue, which the paper leaves open, is the longest path's BDP.")
-	s := dumbbell(100*sec, bdpLink(100*sim.Mbps, 100*ms), group(len(rtts), sim.Flow{Controller: controller("daimd")}, 0)...)
+	s := dumbbell(100*sec, bdpLink(100*sim.Mbps, 100*ms), group(len(rtts), sim.Flow{Controller: controller("%s", rule)}, 0)...)
 	var names []string
 	for i, rtt := range rtts {
 		s.Flows[i].RTT = rtt
@@ -74,12 +74,12 @@ func daimdRTTMix(r *Runner, report *Report) error {
 	return nil
 }
 
-func daimdParkingLot(r *Runner, report *Report) error {
+func daimdParkingLot(r *Runner, report *Report, rule daimdRule) error {
 	mbps := []float64{100, 60, 10, 100}
 	routes := [][]int{{0}, {0, 1}, {1}, {0, 1, 2}, {2, 3}, {3}}
 	report.setup("The paper's topology is in a figure that we lack, so this one is ours. Links A to D, in a row, carry 100, 60, 10 and " +
 		"100 Mbit/s, with an RTT of 10 ms each. Six flows run for 100 s. Their max-min shares stand in for the published figures.")
-	s := sim.Scenario{Duration: 100 * sec, Interval: sec, Flows: group(len(routes), sim.Flow{Controller: controller("daimd")}, 0)}
+	s := sim.Scenario{Duration: 100 * sec, Interval: sec, Flows: group(len(routes), sim.Flow{Controller: controller("%s", rule)}, 0)}
 	for _, rate := range mbps {
 		link := bdpLink(rate*sim.Mbps, 10*ms)
 		link.Delay = 5 * ms
@@ -133,7 +133,7 @@ func maxMinShares(capacities []float64, routes [][]int) []float64 {
 	return shares
 }
 
-func daimdTCP(r *Runner, report *Report) error {
+func daimdTCP(r *Runner, report *Report, rule daimdRule) error {
 	rates := pick(r, []float64{10 * sim.Mbps, 100 * sim.Mbps, sim.Gbps}, []float64{10 * sim.Mbps, 100 * sim.Mbps})
 	rtts := pick(r, []time.Duration{ms, 10 * ms, 100 * ms}, []time.Duration{ms})
 	report.setup("One DAIMD flow and one TCP flow run for 100 s, through a queue of one BDP and at least 100 packets. " +
@@ -141,7 +141,7 @@ func daimdTCP(r *Runner, report *Report) error {
 	var scenarios []sim.Scenario
 	for _, rate := range rates {
 		for _, rtt := range rtts {
-			flows := group(2, sim.Flow{Controller: controller("daimd"), RTT: rtt}, 0)
+			flows := group(2, sim.Flow{Controller: controller("%s", rule), RTT: rtt}, 0)
 			flows[1].Controller = controller(reno)
 			scenarios = append(scenarios, dumbbell(100*sec, bdpLink(rate, rtt), flows...))
 		}
@@ -185,15 +185,15 @@ func misjudgedBound(e float64) float64 {
 	return -e / (1 + e)
 }
 
-func daimdMisjudged(r *Runner, report *Report) error {
+func daimdMisjudged(r *Runner, report *Report, rule daimdRule) error {
 	const rate, rtt = 100 * sim.Mbps, 10 * ms
 	errs := pick(r, []float64{-0.8, -0.6, -0.3, 0, 0.3, 0.7, 2, 8}, []float64{-0.3, 0.3})
 	report.setup("Two flows share 100 Mbit/s at 10 ms for 100 s. L is set by hand: right for one, and 1 + ε times that for the other. " +
 		"The paper's bounds come from a fluid model, so 15%% is allowed on top.")
 	var scenarios []sim.Scenario
 	for _, e := range errs {
-		flows := group(2, sim.Flow{Controller: controller("daimd:capacity=%g", rate), RTT: rtt}, 0)
-		flows[1].Controller = controller("daimd:capacity=%g", (1+e)*rate)
+		flows := group(2, sim.Flow{Controller: controller("%s,capacity=%g", rule, rate), RTT: rtt}, 0)
+		flows[1].Controller = controller("%s,capacity=%g", rule, (1+e)*rate)
 		scenarios = append(scenarios, dumbbell(100*sec, bdpLink(rate, rtt), flows...))
 	}
 	results, err := r.Simulate(scenarios...)

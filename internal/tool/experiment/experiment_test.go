@@ -79,6 +79,26 @@ func TestMissesCiteTheirReasons(t *testing.T) {
 	}
 }
 
+func TestBothRulesAreShownAndThePapersIsJudged(t *testing.T) {
+	r := reportOf(t, Experiment{Run: bothRules(func(_ *Runner, report *Report, rule daimdRule) error {
+		if rule == paperRule {
+			report.check(near("alone", 5, 5, 0), near("cuts", 1, 1, 0))
+		} else {
+			report.check(near("cuts", 5, 1, 0))
+		}
+		return nil
+	})})
+	var out strings.Builder
+	if err := r.WriteMarkdown(&out, "", "svg"); err != nil {
+		t.Fatal(err)
+	}
+	for _, want := range []string{"| verdict | UDT 4 |", "| alone | 5 | 5 | 5 | ok |  |", "| cuts | 1 | 1 | 1 | ok | 5 |"} {
+		if !strings.Contains(out.String(), want) {
+			t.Errorf("want %q in\n%s", want, &out)
+		}
+	}
+}
+
 func TestQueueSizes(t *testing.T) {
 	for text, want := range map[string]int{"24ms": 3000000, "100p": 150000, "0.5BDP": 6250000, "1us": 1500} {
 		var q Queue

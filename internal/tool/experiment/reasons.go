@@ -2,15 +2,16 @@ package experiment
 
 // Why a figure differs from the published one.
 const (
-	whyStaggeredRate = "UDT 4 cuts the rate up to five times in one loss episode, and the link idles until the flows are back. " +
-		"The paper's analysis has one cut; `daimd:reports=1` selects that."
+	whyStaggeredRate = "Each of our flows knows the whole capacity, so it wins a cut back within four round trips, and losses follow " +
+		"one another. The window of equation 21 stalls at each until the repair arrives; without that window the link is full. " +
+		"The paper says that its flows underestimate the capacity when there are several, and ours come near its totals when they do."
 
 	whyNarrow = "Near its own limit the narrow flow is on a lower stage of equation 8, so it recovers from each cut ten times more " +
 		"slowly than the other, and both lose packets at the shared queue. The paper's proof promises half the narrow link; its " +
 		"simulated figures need that flow to escape nearly all of those losses."
 
-	whyRTTMix = "Ours is fairer. The queue, whose size the paper leaves open, adds tens of milliseconds to every flow's RTT and so " +
-		"evens them out. With a 100-packet queue the longest flow falls about half-way to the published figure."
+	whyRTTMix = "Ours is fairer, with a queue of 100 packets as well. The rate's rule does not depend on the RTT. The paper puts " +
+		"its slow flow down to the window of equation 21, whose weight λ it does not give."
 
 	whyParkingLot = "The flow over three links is cut by losses at three queues, and its neighbour on the narrowest link takes what " +
 		"it leaves. Max-min shares need flows to lose only at their own bottleneck."
@@ -31,9 +32,9 @@ const (
 	whyFiveToOne = "Equation 19 itself gives 24 to 1 in DAIMD's first stage and 8 to 1 in its second, and ours is back in the first " +
 		"after most loss episodes. TCP also gains only one packet per RTT, so 100 s cannot make up for a slow start that it lost."
 
-	whyMisjudged = "The bounds assume equal loss rates, under which shares follow the square root of the increase. A drop-tail queue " +
-		"cuts both flows at the same moments, which moves shares towards the increase itself. An underestimating flow also " +
-		"slows down a stage before it reaches its L."
+	whyMisjudged = "The bounds assume that a flow's cuts come in proportion to its rate, under which shares follow the square root " +
+		"of the increase. An overflow cuts both flows once, which moves shares towards the increase itself. RED closes part of the " +
+		"gap. An underestimating flow also slows down a stage before it reaches its L."
 
 	whyKappa = "The effect needs frequent ACKs. Ours cover two packets or more, and evenly spaced reverse traffic delays one by at " +
 		"most a packet's time, which the filter averages away. Reverse traffic that builds a queue does inflate κ, and leaves φ alone."

@@ -16,6 +16,9 @@ type Report struct {
 	Checks []Check
 	Tables []Table
 	Plots  []Plot
+	// Beside, if not nil, is a variant of the experiment. Its figures are shown
+	// next to the checks of the same name, under its Title, and are not judged.
+	Beside *Report
 }
 
 // Table is printed, unless it is Long, and saved as CSV.

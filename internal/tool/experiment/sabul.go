@@ -11,17 +11,18 @@ import (
 // The experiments of Oothongsap, Viniotis and Vouk.
 
 // sabulLemma7 is the paper's second set of parameters, Pr1.
-const sabulLemma7 = ",k1=0.00101,k2=100,c=2ns,b=2ns"
+const sabulLemma7 = ",k1=0.00101,k2=100,c=2ns"
 
 func sabulLemmas(r *Runner, report *Report) error {
 	const rate, rtt, alpha = 400 * sim.Mbps, 10 * ms, 0.001
 	duration := pick(r, 40*sec, 15*sec)
 	report.setup("One flow starts at 360 Mbit/s on a 400 Mbit/s link, with a 100-packet queue and an RTT of 10 ms, for %s. α is 0.001. "+
-		"The interface has 1 Gbit/s, or for lemma 6 just under μ/(1 − α). Lemma 7 uses the paper's second set of parameters.", timeName(duration))
+		"The interface has 1 Gbit/s, or for lemma 6 just under μ/(1 − α). Lemma 7 uses the paper's second set of parameters. "+
+		"The lemmas leave out equation 4, for excessive loss, and so do these runs.", timeName(duration))
 	names := []string{"defaults (lemma 3)", "slow interface (lemma 6)", "second set (lemma 7)"}
 	var scenarios []sim.Scenario
 	for _, extra := range []string{"1G", "400.3M", "1G" + sabulLemma7} {
-		flow := sim.Flow{Controller: controller("sabul:start=360M,interface=%s", extra), RTT: rtt}
+		flow := sim.Flow{Controller: controller("sabul:excessive=1,start=360M,interface=%s", extra), RTT: rtt}
 		s := dumbbell(duration, sim.Link{BitsPerSecond: rate, QueuePackets: 100}, flow)
 		s.Interval = 200 * ms
 		scenarios = append(scenarios, s)

@@ -32,7 +32,22 @@ func (r *Report) verdicts() (t Table, reasons []string) {
 	if slices.ContainsFunc(papers, func(e Experiment) bool { return e.Name == r.Name }) {
 		t.Header[1] = "published"
 	}
+	if r.Beside != nil {
+		t.Header = append(t.Header, r.Beside.Title)
+		for i, c := range r.Checks {
+			t.Rows[i] = append(t.Rows[i], r.Beside.figureOf(c.What))
+		}
+	}
 	return t, reasons
+}
+
+// figureOf returns what a check measured, or nothing if there is no such check.
+func (r *Report) figureOf(what string) string {
+	i := slices.IndexFunc(r.Checks, func(c Check) bool { return c.What == what })
+	if i < 0 {
+		return ""
+	}
+	return figure(r.Checks[i].Measured)
 }
 
 func (r *Report) tables() []Table {
