@@ -22,6 +22,7 @@ import (
 type demoFlags struct {
 	link       linkFlags
 	wire       netlab.WireConfig
+	path       pathFlag
 	emulate    bool
 	controller controllerFlag
 	duration   time.Duration
@@ -37,17 +38,22 @@ func newDemoCommand() *cobra.Command {
 every byte. The machine's own interfaces are not touched, and nothing is left
 behind, even after a kill. Without privileges it runs over loopback UDP.
 
---rate, --rtt, --loss and --queue put an emulated wire between the two ends.`,
+--rate, --rtt, --loss and --queue put an emulated wire between the two ends.
+--path does so with any path that 'xdpudt sim' can simulate.`,
 		Example: `  xdpudt demo
   xdpudt demo --rate 1G --rtt 100ms --loss 1% --queue 24ms -t 12
   xdpudt demo --rate 100M --rtt 20ms -C daimd`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			f.out, f.emulate = cmd.OutOrStdout(), firstChanged(cmd, "rate", "rtt", "loss", "queue") != ""
+			f.out, f.emulate = cmd.OutOrStdout(), firstChanged(cmd, "rate", "rtt", "loss", "queue", "path") != ""
+			if err := f.path.excludes(firstChanged(cmd, "rate", "rtt", "loss", "queue")); err != nil {
+				return usageError(cmd, err)
+			}
+			f.wire.Path = f.path.path
 			if f.duration == 0 {
 				return usageError(cmd, errors.New("-t must be more than 0"))
 			}
-			return f.run(cmd.Context(), firstChanged(cmd, "rate", "rtt", "loss", "queue", "xdp"))
+			return f.run(cmd.Context(), firstChanged(cmd, "rate", "rtt", "loss", "queue", "path", "xdp"))
 		},
 	}
 	fs := cmd.Flags()
@@ -57,6 +63,7 @@ behind, even after a kill. Without privileges it runs over loopback UDP.
 	fs.Var(units.DurationFlag(&f.wire.RTT, 0), "rtt", "the wire's round-trip time, such as 100ms")
 	fs.Var(units.PercentFlag(&f.wire.Loss), "loss", "the share of packets lost at random, such as 1%")
 	fs.Var(units.DurationFlag(&f.wire.Queue, 0), "queue", "the longest wait at the bottleneck (default: the RTT, or 10ms if that is more)")
+	f.path.register(fs)
 	f.controller.register(cmd)
 	f.link.registerMode(cmd)
 	return cmd
@@ -101,7 +108,7 @@ func (f *demoFlags) runInLab(ctx context.Context) error {
 	medium := "between two private network namespaces, on a veth pair"
 	if f.emulate {
 		network, err = netlab.NewEmulated(f.wire)
-		medium = "between two private network namespaces, on an emulated wire of " + describeWire(f.wire)
+		medium = "between two private network namespaces, on an emulated wire of " + cmp.Or(f.path.spec, describeWire(f.wire))
 	} else {
 		network, err = netlab.NewPair(netlab.Options{})
 	}

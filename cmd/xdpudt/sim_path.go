@@ -3,12 +3,15 @@ package main
 import (
 	"errors"
 	"fmt"
+	"io"
+	"os"
 	"strings"
 	"time"
 
 	"github.com/spf13/pflag"
 
 	"github.com/xdpudt/xdpudt/cc"
+	"github.com/xdpudt/xdpudt/internal/lab/netpath"
 	"github.com/xdpudt/xdpudt/internal/lab/sim"
 	"github.com/xdpudt/xdpudt/internal/tool/experiment"
 	"github.com/xdpudt/xdpudt/internal/udt/units"
@@ -16,9 +19,10 @@ import (
 
 // pathFlags are those of sim that describe an experiment.
 type pathFlags struct {
-	custom        experiment.Custom
-	rtts, changes []string
-	names         []string // of the flags
+	custom           experiment.Custom
+	path             pathFlag
+	rtts, changes    []string
+	names, linkNames []string // of the flags, and of those that --path replaces
 }
 
 // add must come before any other flag is put in fs.
@@ -38,6 +42,8 @@ func (f *pathFlags) add(fs *pflag.FlagSet) {
 	fs.BoolVar(&c.ECN, "ecn", false, "as --red, but mark ECN-capable packets")
 	fs.StringSliceVar(&f.changes, "change", nil, "later rates, as `TIME=RATE`,... such as 10=500M,15=2G")
 	fs.IntVar(&c.Hops, "hops", 1, "number of such links in a row")
+	fs.VisitAll(func(flag *pflag.Flag) { f.linkNames = append(f.linkNames, flag.Name) })
+	f.path.register(fs)
 
 	fs.StringArrayVarP(&c.Controllers, "congestion", "C", nil,
 		"controller, as `NAME[:key=value,...]`, from "+strings.Join(cc.Names(), ", ")+"; repeat it to mix them")
@@ -61,7 +67,7 @@ func (f *pathFlags) add(fs *pflag.FlagSet) {
 
 func (f *pathFlags) experiment() (experiment.Experiment, error) {
 	c := f.custom
-	c.Cross.Off = c.Cross.On
+	c.Cross.Off, c.Path = c.Cross.On, f.path.path
 	for _, text := range f.rtts {
 		rtt, err := units.ParseDuration(text, 0)
 		if err != nil {
@@ -79,4 +85,32 @@ func (f *pathFlags) experiment() (experiment.Experiment, error) {
 		c.Link.Changes = append(c.Link.Changes, sim.RateChange{At: at, BitsPerSecond: rate})
 	}
 	return c.Experiment()
+}
+
+// pathFlag is --path, which the simulator and the emulated wire share.
+type pathFlag struct {
+	spec string
+	path *netpath.Path // nil until set
+}
+
+func (f *pathFlag) register(fs *pflag.FlagSet) {
+	fs.Var(f, "path", "the whole path in place of the flags above, such as rate=300M,rtt=40ms,wander=10ms/100ms,out.loss=1%, from: "+
+		strings.Join(netpath.Keys(), ", "))
+}
+
+func (f *pathFlag) Set(spec string) error {
+	path, err := netpath.Parse(spec, func(name string) (io.ReadCloser, error) { return os.Open(name) })
+	f.spec, f.path = spec, &path
+	return err
+}
+
+func (f *pathFlag) String() string { return f.spec }
+func (f *pathFlag) Type() string   { return "SPEC" }
+
+// excludes refuses a flag that --path would override.
+func (f *pathFlag) excludes(flag string) error {
+	if f.path != nil && flag != "" {
+		return fmt.Errorf("--path describes the whole path: put --%s into it, or leave one out", flag)
+	}
+	return nil
 }

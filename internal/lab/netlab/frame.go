@@ -39,6 +39,11 @@ func isNeighbourly(frame []byte) bool {
 	return true
 }
 
+func isECNCapable(frame []byte) bool {
+	ip, version := ipPacket(frame)
+	return version == 4 && ip[1]&0x03 != 0 || version == 6 && ip[1]&0x30 != 0
+}
+
 // markCongestion sets Congestion Experienced if the packet is ECN-capable.
 func markCongestion(frame []byte) bool {
 	switch ip, version := ipPacket(frame); {

@@ -1,100 +1,96 @@
 package netlab
 
 import (
-	"math"
 	"math/rand/v2"
 	"time"
+
+	"github.com/xdpudt/xdpudt/internal/lab/netpath"
+	"github.com/xdpudt/xdpudt/internal/udt/buffer"
 )
 
 const (
-	never = time.Duration(math.MaxInt64)
+	never = netpath.Never
 	// maxHeldBytes bounds a lane's memory: 2 Gbit/s for a second.
 	maxHeldBytes     = 256 << 20
-	maxReservedBytes = 16 << 20
+	maxReservedBytes = 32 << 20
 )
 
 // lane is one direction of the wire. It takes frames and gives them back when
 // they are due, and touches no socket or clock.
 type lane struct {
 	cfg   WireConfig
-	link  bottleneck
-	rng   *rand.Rand
+	path  *netpath.Lane
+	cross crossTraffic
 	stats LaneStats
 
-	// Frames propagate in onTime or heldBack, wait for the interrupt in nic,
-	// and are then ready.
-	onTime, heldBack, ready fifo
-	nic                     coalescer
+	// Frames propagate in line, wait for the interrupt in nic, and are then ready.
+	line  netpath.Line[[]byte]
+	nic   coalescer
+	ready fifo
 
 	spare                 [][]byte
 	frameBytes, heldBytes int
 }
 
-func newLane(cfg WireConfig, stream uint64, frameBytes int) *lane {
-	// Cross traffic has its own generator, so which packets are lost does not
-	// depend on when they arrive.
-	l := &lane{
-		cfg:        cfg,
-		rng:        rand.New(rand.NewPCG(cfg.Seed, 2*stream)),
-		link:       bottleneck{rng: rand.New(rand.NewPCG(cfg.Seed, 2*stream+1))},
-		frameBytes: frameBytes,
-	}
+// newLane makes the forward lane for way 0, and the reverse one for way 1.
+func newLane(cfg WireConfig, way int, frameBytes int) *lane {
+	seed := 2*cfg.Seed + uint64(way)
+	l := &lane{path: netpath.NewLane(netpath.Link{}, seed), frameBytes: frameBytes}
+	l.cross.random = rand.New(rand.NewPCG(seed, 1))
+	l.configure(cfg, way)
 	// Memory for a full path is taken now, since a garbage collection during a
 	// sender's start would stall the wire and mislead its controller.
-	full := cfg.BitsPerSecond / 8 * (cfg.RTT/2 + cfg.Queue).Seconds()
+	k := &l.path.Link
+	full := k.BitsPerSecond/8*(k.Delay+k.QueueTime).Seconds() + float64(k.QueueBytes)
 	for float64(l.heldBytes) < min(full, maxReservedBytes) {
 		l.grow()
 	}
 	return l
 }
 
-// enter takes a copy of an Ethernet frame that reached the wire at the given time.
-func (l *lane) enter(at time.Duration, frame []byte) {
+func (l *lane) configure(cfg WireConfig, way int) {
+	l.cfg, l.path.Link = cfg, cfg.path().Out
+	if way == 1 {
+		l.cfg.CrossLoad, l.cfg.Coalescing, l.path.Link = 0, Coalescing{}, cfg.path().Back
+	}
+}
+
+// enter takes a copy of an Ethernet frame that reached the wire at the given
+// time. The path's own time starts at origin.
+func (l *lane) enter(at, origin time.Duration, frame []byte) {
 	if isNeighbourly(frame) {
-		if !l.cfg.Outage {
-			l.hold(&l.ready, at, frame)
+		if !l.cfg.Outage && l.hasRoom() {
+			l.ready.Push(packet{at, l.keep(frame)})
 		}
 		return
 	}
-	ipBytes := len(frame) - ethernetBytes
+	ipBytes, now := len(frame)-ethernetBytes, max(at-origin, 0)
 	l.stats.Entered++
 	l.stats.EnteredBytes += uint64(ipBytes)
-	if l.cfg.Outage || l.cfg.BlackHoleAbove > 0 && ipBytes > l.cfg.BlackHoleAbove {
-		l.stats.Blocked++
-		return
+	l.cross.offer(&l.cfg, l.path, now)
+	fate := l.path.Pass(now, ipBytes, isECNCapable(frame))
+	l.stats.count(fate)
+	if fate.Outcome == netpath.Delivered && l.hasRoom() {
+		if fate.Marked {
+			markCongestion(frame)
+		}
+		l.line.Put(l.keep(frame), origin+fate.Due, fate.SwapBack)
 	}
-	wait, leaves, ok := l.link.admit(&l.cfg, at, ipBytes)
-	if !ok {
-		l.stats.QueueDrops++
-		return
-	}
-	l.stats.Queued += wait
-	if l.chance(l.cfg.Loss) {
-		l.stats.Lost++
-		return
-	}
-	if l.cfg.MarkAbove > 0 && wait > l.cfg.MarkAbove && markCongestion(frame) {
-		l.stats.Marked++
-	}
-	due := leaves + l.cfg.RTT/2
-	if l.chance(l.cfg.Reorder) {
-		l.stats.Reordered++
-		l.hold(&l.heldBack, due+l.cfg.ReorderDelay, frame)
-		return
-	}
-	l.hold(&l.onTime, due, frame)
 }
 
-func (l *lane) chance(p float64) bool { return p > 0 && l.rng.Float64() < p }
-
-func (l *lane) hold(q *fifo, due time.Duration, frame []byte) {
+// hasRoom counts an overrun if there is none.
+func (l *lane) hasRoom() bool {
 	if len(l.spare) == 0 && !l.grow() {
 		l.stats.Overruns++
-		return
+		return false
 	}
+	return true
+}
+
+func (l *lane) keep(frame []byte) []byte {
 	buf := l.spare[len(l.spare)-1]
 	l.spare = l.spare[:len(l.spare)-1]
-	q.push(packet{due, append(buf[:0], frame...)})
+	return append(buf[:0], frame...)
 }
 
 func (l *lane) grow() bool {
@@ -112,7 +108,7 @@ func (l *lane) grow() bool {
 
 // nextDue returns when leave may next have a frame.
 func (l *lane) nextDue() time.Duration {
-	return min(l.ready.due(), l.onTime.due(), l.heldBack.due(), l.nic.due())
+	return min(l.ready.due(), l.line.Due(), l.nic.due())
 }
 
 // leave returns the next frame that is due, or nil. The frame is valid until
@@ -123,7 +119,7 @@ func (l *lane) leave(now time.Duration) []byte {
 			return nil
 		}
 	}
-	p := l.ready.pop()
+	p := l.ready.Pop()
 	l.spare = append(l.spare, p.frame)
 	if !isNeighbourly(p.frame) {
 		l.stats.countDelivery(len(p.frame)-ethernetBytes, max(now-p.due, 0))
@@ -133,16 +129,28 @@ func (l *lane) leave(now time.Duration) []byte {
 
 // land hands the NIC the frames that have reached it.
 func (l *lane) land(now time.Duration) {
-	for {
-		q := &l.onTime
-		if l.heldBack.due() < q.due() {
-			q = &l.heldBack
+	for due := l.line.Due(); due <= now; due = l.line.Due() {
+		l.nic.add(l.cfg.Coalescing, packet{due, l.line.Pop()}, &l.ready)
+	}
+	l.nic.expire(now, &l.ready)
+}
+
+func (s *LaneStats) count(fate netpath.Fate) {
+	s.Queued += fate.Wait
+	switch fate.Outcome {
+	case netpath.Blocked:
+		s.Blocked++
+	case netpath.Dropped:
+		s.QueueDrops++
+	case netpath.Lost:
+		s.Lost++
+	case netpath.Delivered:
+		if fate.Marked {
+			s.Marked++
 		}
-		if q.due() > now {
-			l.nic.expire(now, &l.ready)
-			return
+		if fate.Late || fate.SwapBack > 0 {
+			s.Reordered++
 		}
-		l.nic.add(l.cfg.Coalescing, q.pop(), &l.ready)
 	}
 }
 
@@ -178,8 +186,8 @@ func (c *coalescer) add(cfg Coalescing, p packet, out *fifo) {
 		c.deadline = p.due + c.hold
 	}
 	c.last = p.due
-	c.batch.push(p)
-	if cfg.Frames > 0 && c.batch.len() >= cfg.Frames {
+	c.batch.Push(p)
+	if cfg.Frames > 0 && c.batch.Len() >= cfg.Frames {
 		c.deadline = p.due
 	}
 }
@@ -198,7 +206,7 @@ func (c *coalescer) nextHold(cfg Coalescing, gap time.Duration) time.Duration {
 
 func (c *coalescer) expire(now time.Duration, out *fifo) {
 	for c.due() <= now {
-		out.push(packet{c.deadline, c.batch.pop().frame})
+		out.Push(packet{c.deadline, c.batch.Pop().frame})
 	}
 }
 
@@ -207,37 +215,14 @@ type packet struct {
 	frame []byte
 }
 
-// fifo is a queue that grows as needed.
-type fifo struct {
-	items      []packet // a power of two
-	head, tail uint
-}
+// fifo is a queue of frames in order of time.
+type fifo struct{ buffer.Ring[packet] }
 
-func (q *fifo) len() int    { return int(q.tail - q.head) }
-func (q *fifo) empty() bool { return q.head == q.tail }
-
-func (q *fifo) at(i uint) *packet { return &q.items[i&uint(len(q.items)-1)] }
+func (q *fifo) empty() bool { return q.Len() == 0 }
 
 func (q *fifo) due() time.Duration {
 	if q.empty() {
 		return never
 	}
-	return q.at(q.head).due
-}
-
-func (q *fifo) push(p packet) {
-	if q.len() == len(q.items) {
-		grown := fifo{items: make([]packet, max(64, 2*len(q.items)))}
-		for !q.empty() {
-			grown.push(q.pop())
-		}
-		*q = grown
-	}
-	*q.at(q.tail) = p
-	q.tail++
-}
-
-func (q *fifo) pop() packet {
-	q.head++
-	return *q.at(q.head - 1)
+	return q.At(0).due
 }

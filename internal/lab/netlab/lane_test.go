@@ -27,7 +27,7 @@ type delivery struct {
 
 // drive offers n packets, a gap apart, from one second on.
 func drive(cfg WireConfig, n int, gap time.Duration) (out []delivery, stats LaneStats) {
-	l := newLane(cfg.forward(), 0, 1514)
+	l := newLane(cfg, 0, 1514)
 	runUntil := func(end time.Duration) {
 		for now := l.nextDue(); now < end; now = l.nextDue() {
 			for frame := l.leave(now); frame != nil; frame = l.leave(now) {
@@ -38,7 +38,7 @@ func drive(cfg WireConfig, n int, gap time.Duration) (out []delivery, stats Lane
 	for i := range n {
 		at := time.Second + time.Duration(i)*gap
 		runUntil(at)
-		l.enter(at, testFrame(i))
+		l.enter(at, 0, testFrame(i))
 	}
 	runUntil(never)
 	return out, l.stats

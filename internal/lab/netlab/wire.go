@@ -20,6 +20,8 @@ type Wire struct {
 	cfg   WireConfig
 	lanes [2]*lane // lanes[i] carries what host i sends
 	tap   func(frame []byte)
+	// origin is when the first packet came, or zero.
+	origin time.Duration
 
 	overruns func(lane int) uint64 // the sockets' own drops
 	stop     func() error
@@ -43,7 +45,7 @@ func NewEmulated(cfg WireConfig) (*Lab, error) {
 		if err := errors.Join(l.A.SetOffloads(false), l.B.SetOffloads(false)); err != nil {
 			return err
 		}
-		w := &Wire{cfg: cfg, lanes: [2]*lane{newLane(cfg.forward(), 0, frameBytes), newLane(cfg.reverse(), 1, frameBytes)}}
+		w := &Wire{cfg: cfg, lanes: [2]*lane{newLane(cfg, 0, frameBytes), newLane(cfg, 1, frameBytes)}}
 		if err := w.start(l.Ports, frameBytes); err != nil {
 			return fmt.Errorf("start the emulated wire: %w", err)
 		}
@@ -61,7 +63,10 @@ func (w *Wire) Update(change func(*WireConfig)) error {
 	if err := cfg.Check(); err != nil {
 		return err
 	}
-	w.cfg, w.lanes[0].cfg, w.lanes[1].cfg = cfg, cfg.forward(), cfg.reverse()
+	w.cfg = cfg
+	for way, l := range w.lanes {
+		l.configure(cfg, way)
+	}
 	return nil
 }
 

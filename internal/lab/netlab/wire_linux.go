@@ -94,7 +94,7 @@ func (w *wireLoop) openPort(p *port, h *Host, frameBytes int) (err error) {
 	}
 	const onePage = 3500 // the most that veth gives a program in one buffer
 	cfg := afxdp.Config{Ifindex: attrs.Index, Mode: afxdp.Copy, FrameBytes: frameBytes, MultiBuffer: frameBytes > onePage}
-	if w.cfg.BitsPerSecond >= 500e6 {
+	if w.cfg.path().Out.BitsPerSecond >= 500e6 {
 		cfg.RxChunks = 32768 // a sender in slow start fills the default within a time slice or two
 	}
 	return h.Do(func() error {
@@ -184,7 +184,7 @@ func (w *wireLoop) pass() (wake time.Duration, deaf bool) {
 		window = preciseSpinWindow
 	}
 	wake = min(w.lanes[0].nextDue(), w.lanes[1].nextDue()) - window
-	return wake, wake-now < min(w.cfg.RTT/2-window, maxDeafSleep)
+	return wake, wake-now < min(min(w.lanes[0].path.Link.Delay, w.lanes[1].path.Link.Delay)-window, maxDeafSleep)
 }
 
 // receive reports whether more frames may be waiting.
@@ -195,7 +195,11 @@ func (w *wireLoop) receive(from *port, l *lane) bool {
 	}
 	now := mono.Now()
 	for _, frame := range w.frames[:n] {
-		l.enter(takeStamp(frame, from.hostMAC, now), frame)
+		at := takeStamp(frame, from.hostMAC, now)
+		if w.origin == 0 && !isNeighbourly(frame) {
+			w.origin = at
+		}
+		l.enter(at, w.origin, frame)
 	}
 	return true
 }

@@ -4,8 +4,9 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"math"
 	"time"
+
+	"github.com/xdpudt/xdpudt/internal/lab/netpath"
 )
 
 // WireConfig describes an emulated path between hosts A and B. The zero value
@@ -14,6 +15,11 @@ import (
 // ARP and neighbour discovery cross at once and are lost only in an Outage, as
 // if each host were talking to its own router.
 type WireConfig struct {
+	// Path, if not nil, takes the place of the fields from BitsPerSecond to
+	// ReorderDelay, which are a shorthand for common paths. Its times count
+	// from the first packet.
+	Path *netpath.Path
+
 	// BitsPerSecond is the rate of each direction. It counts the bytes of IP
 	// packets, and no Ethernet framing. Zero means no limit.
 	BitsPerSecond float64
@@ -82,54 +88,40 @@ func (c Coalescing) maxHold() time.Duration {
 	return 0
 }
 
-// maxDelay bounds each delay of a WireConfig.
-const maxDelay = time.Minute
-
 // Check reports the settings that are out of range.
 func (c WireConfig) Check() error {
-	var errs []error
-	if rate := c.BitsPerSecond; rate != 0 && (!(rate >= 1000) || math.IsInf(rate, 0)) {
-		errs = append(errs, fmt.Errorf("the wire's rate is %g bit/s, and must be at least 1000, or 0 for no limit", rate))
+	path := c.path()
+	switch err := path.Check(); {
+	case err != nil:
+		return fmt.Errorf("the wire: %w", err)
+	case !(c.CrossLoad >= 0 && c.CrossLoad <= 1):
+		return fmt.Errorf("the wire's cross traffic is %g%%, and must be 0 to 100%%", 100*c.CrossLoad)
+	case c.CrossLoad > 0 && path.Out.BitsPerSecond == 0:
+		return errors.New("cross traffic needs a wire with a rate")
+	case c.Coalescing.Frames < 0 || c.Coalescing.Hold < 0 || c.Coalescing.Hold > netpath.MaxDelay:
+		return fmt.Errorf("the wire's coalescing needs a count of frames, and a hold of 0 to %v", netpath.MaxDelay)
 	}
-	delay := func(name string, d time.Duration) {
-		if d < 0 || d > maxDelay {
-			errs = append(errs, fmt.Errorf("the wire's %s is %v, and must be 0 to %v", name, d, maxDelay))
-		}
-	}
-	delay("RTT", c.RTT)
-	delay("queue", c.Queue)
-	delay("marking threshold", c.MarkAbove)
-	delay("reordering delay", c.ReorderDelay)
-	delay("coalescing hold", c.Coalescing.Hold)
-	share := func(name string, p float64) {
-		if !(p >= 0 && p <= 1) {
-			errs = append(errs, fmt.Errorf("the wire's %s is %g%%, and must be 0 to 100%%", name, 100*p))
-		}
-	}
-	share("loss", c.Loss)
-	share("reverse loss", c.ReverseLoss)
-	share("reordering", c.Reorder)
-	share("cross traffic", c.CrossLoad)
-	if c.CrossLoad > 0 && c.BitsPerSecond == 0 {
-		errs = append(errs, errors.New("cross traffic needs a wire with a rate"))
-	}
-	if c.BlackHoleAbove < 0 || c.Coalescing.Frames < 0 {
-		errs = append(errs, errors.New("the wire's packet size and frame count cannot be negative"))
-	}
-	return errors.Join(errs...)
+	return nil
 }
 
-// forward returns the settings of the lane from A to B, defaults filled in.
-func (c WireConfig) forward() WireConfig {
-	c.Queue = cmp.Or(c.Queue, max(c.RTT, 10*time.Millisecond))
-	c.ReorderDelay = cmp.Or(c.ReorderDelay, time.Millisecond)
-	return c
-}
-
-// reverse is forward for the lane from B to A.
-func (c WireConfig) reverse() WireConfig {
-	c.Loss, c.Reorder, c.CrossLoad, c.Coalescing = c.ReverseLoss, 0, 0, Coalescing{}
-	return c.forward()
+// path spells out the shorthand.
+func (c WireConfig) path() netpath.Path {
+	back := netpath.Link{
+		BitsPerSecond: c.BitsPerSecond, Delay: c.RTT / 2, Loss: c.ReverseLoss,
+		QueueTime: cmp.Or(c.Queue, max(c.RTT, 10*time.Millisecond)), MarkAbove: c.MarkAbove,
+	}
+	p := netpath.Path{Out: back, Back: back}
+	p.Out.Loss, p.Out.Reorder, p.Out.ReorderDelay = c.Loss, c.Reorder, cmp.Or(c.ReorderDelay, time.Millisecond)
+	if c.Path != nil {
+		p = *c.Path
+	}
+	for _, l := range []*netpath.Link{&p.Out, &p.Back} {
+		l.MTU = cmp.Or(c.BlackHoleAbove, l.MTU)
+		if c.Outage {
+			l.Outages = []netpath.Span{{To: netpath.Never}}
+		}
+	}
+	return p
 }
 
 // LateAfter is the lateness from which a delivery counts in LaneStats.Late.
@@ -143,8 +135,8 @@ type WireStats struct{ Forward, Reverse LaneStats }
 type LaneStats struct {
 	// Entered and Delivered count packets, and the others their IP bytes.
 	Entered, EnteredBytes, Delivered, DeliveredBytes uint64
-	// Lost were dropped at random, QueueDrops by a full queue, and Blocked by
-	// an outage or the black hole.
+	// Lost were dropped at random, QueueDrops by the queue or the policer, and
+	// Blocked by an outage or the black hole.
 	Lost, QueueDrops, Blocked uint64
 	Marked, Reordered         uint64
 	// Queued is the sum of the waits at the bottleneck.

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/xdpudt/xdpudt/cc"
+	"github.com/xdpudt/xdpudt/internal/lab/netpath"
 	"github.com/xdpudt/xdpudt/internal/udt/engine"
 )
 
@@ -16,8 +17,6 @@ const (
 	MaxFlows    = 2000
 	MaxDuration = 24 * time.Hour
 	maxSamples  = 4 << 20
-	minRate     = 1 * Kbps
-	maxRate     = 1000 * Gbps
 	maxRTT      = 30 * time.Second
 )
 
@@ -62,7 +61,7 @@ func (s Scenario) Check() error {
 		return fmt.Errorf("there would be over %d samples: lengthen the sampling interval", maxSamples)
 	}
 	for i, l := range s.Links {
-		if err := l.check(); err != nil {
+		if err := l.Check(); err != nil {
 			return fmt.Errorf("link %d: %w", i, err)
 		}
 	}
@@ -75,32 +74,6 @@ func (s Scenario) Check() error {
 		if err := s.checkCross(c); err != nil {
 			return fmt.Errorf("cross traffic: %w", err)
 		}
-	}
-	return nil
-}
-
-var errRate = errors.New("a rate must be from 1 kbit/s to 1 Tbit/s")
-
-func within(v, lo, hi float64) bool { return v >= lo && v <= hi }
-
-func validRate(bitsPerSecond float64) bool { return within(bitsPerSecond, minRate, maxRate) }
-
-func (l Link) check() error {
-	switch r := l.RED; {
-	case !validRate(l.BitsPerSecond) || slices.ContainsFunc(l.Changes, func(c RateChange) bool { return !validRate(c.BitsPerSecond) }):
-		return errRate
-	case !slices.IsSortedFunc(l.Changes, func(a, b RateChange) int { return cmp.Compare(a.At, b.At) }):
-		return errors.New("the rate changes must be in order of time")
-	case min(l.Delay, l.ReorderDelay) < 0 || max(l.Delay, l.ReorderDelay) > maxRTT:
-		return fmt.Errorf("a delay must be from 0 to %v", maxRTT)
-	case l.QueuePackets < 0 || l.QueueBytes < 0:
-		return errors.New("a queue's size cannot be negative")
-	case !within(l.Loss, 0, 1) || !within(l.Reorder, 0, 1):
-		return errors.New("the shares lost and reordered must be from 0 to 100%")
-	case !within(l.LossBurst, 0, 1e6) || l.LossBurst > 1 && l.Loss > l.LossBurst/(l.LossBurst+1):
-		return errors.New("the loss burst must be at most a million packets, and long enough for the share lost")
-	case r != nil && !(r.MinPackets >= 0 && r.MaxPackets > r.MinPackets && within(r.MaxChance, 0, 1) && r.Weight > 0 && r.Weight <= 1):
-		return errors.New("RED needs thresholds in order, and a chance and a weight from 0 to 1")
 	}
 	return nil
 }
@@ -133,10 +106,12 @@ func (s Scenario) checkFlow(f Flow) error {
 		return fmt.Errorf("packets must have %d to %d bytes", engine.MinMSS, engine.MaxMSS)
 	case f.BufferPackets < 32 || f.BufferPackets > engine.MaxWindow:
 		return fmt.Errorf("the buffer must hold 32 to %d packets", engine.MaxWindow)
-	case !validRate(cmp.Or(f.NICBitsPerSecond, minRate)) || !validRate(cmp.Or(f.MaxBitsPerSecond, minRate)):
-		return errRate
+	case !netpath.ValidRate(cmp.Or(f.NICBitsPerSecond, netpath.MinRate)) || !netpath.ValidRate(cmp.Or(f.MaxBitsPerSecond, netpath.MinRate)):
+		return netpath.ErrRate
 	case min(f.Jitter, c.Hold, c.PerPacket) < 0 || max(f.Jitter, c.Hold, c.PerPacket) > time.Second:
 		return errors.New("jitter and coalescing times must be from 0 to 1s")
+	case f.Clock < 0 || f.Clock > MaxDuration:
+		return fmt.Errorf("a clock must be ahead by 0 to %v", MaxDuration)
 	case f.Packets < 0 || c.Frames < 0:
 		return errors.New("a count of packets cannot be negative")
 	}
@@ -145,8 +120,8 @@ func (s Scenario) checkFlow(f Flow) error {
 
 func (s Scenario) checkCross(c Cross) error {
 	switch {
-	case !validRate(c.BitsPerSecond):
-		return errRate
+	case !netpath.ValidRate(c.BitsPerSecond):
+		return netpath.ErrRate
 	case c.PacketBytes < headerBytes || c.PacketBytes > engine.MaxMSS:
 		return fmt.Errorf("packets must have %d to %d bytes", headerBytes, engine.MaxMSS)
 	case min(c.Start, c.Stop, c.On, c.Off) < 0 || max(c.Start, c.On, c.Off) > MaxDuration:

@@ -53,8 +53,8 @@ func (n *network) addFlow(spec Flow, result *FlowResult, random *rand.Rand) {
 	if f.Coalescing.Hold > 0 {
 		arrive = newCoalescer(f.Coalescing, &n.clock, arrive).put
 	}
-	f.sender = host{flow: f, serve: f.write, enter: n.route(f.Route, tail, arrive, &f.dropped)}
-	f.receiver = host{flow: f, serve: f.drain, enter: n.route(f.Return, tail, f.onReturn, &f.dropped)}
+	f.sender = host{flow: f, serve: f.write, ahead: f.Clock, stall: n.lastLane(f.Return), enter: n.route(f.Route, tail, arrive, &f.dropped)}
+	f.receiver = host{flow: f, serve: f.drain, ahead: f.Clock / 2, stall: n.lastLane(f.Route), enter: n.route(f.Return, tail, f.onReturn, &f.dropped)}
 	f.sender.timer, f.receiver.timer = newTimer(f.sender.fire), newTimer(f.receiver.fire)
 	if f.NICBitsPerSecond > 0 {
 		f.sender.nic, f.sender.nicNsPerByte = newLine(&n.clock, f.sender.enter), nsPerByte(f.NICBitsPerSecond)
@@ -74,20 +74,20 @@ func (f *flow) startOrStop() time.Duration {
 }
 
 func (f *flow) start() {
-	now, isn := f.network.now, wire.Seq(f.random.Int32())
+	isn := wire.Seq(f.random.Int32())
 	cfg := engine.Config{OverheadBytes: f.PacketBytes - payloadBytes, Seed: f.random.Uint64()}
 	session := engine.Session{
 		PeerID: 1, SendISN: isn, ReceiveISN: isn, PayloadBytes: payloadBytes,
 		Window: f.BufferPackets, PeerWindow: f.BufferPackets, Extended: !f.Plain, RTT: f.RTT,
 	}
-	f.receiver.conn = engine.New(now, cfg, session)
+	f.receiver.conn = engine.New(f.receiver.now(), cfg, session)
 	if f.Observe != nil {
 		f.receiver.conn.ObserveArrivals(func(a capacity.Arrival, _ *engine.Input) { f.Observe(a, f.wireAt) })
 	}
 	cfg.Controller = f.Controller()
 	cfg.MaxBytesPerSecond = f.MaxBitsPerSecond / f.packetBits() * payloadBytes
 	f.result.Controller = cfg.Controller.Name()
-	f.sender.conn = engine.New(now, cfg, session)
+	f.sender.conn = engine.New(f.sender.now(), cfg, session)
 	f.write()
 	f.sender.wake()
 }
@@ -161,9 +161,9 @@ func (f *flow) drain() {
 // readStats brings f.total up to date and returns the sender's view.
 func (f *flow) readStats() (s engine.Stats) {
 	if f.sender.conn != nil {
-		s = f.sender.conn.Stats(f.network.now)
+		s = f.sender.conn.Stats(f.sender.now())
 		f.total = Counts{
-			Received: int64(f.receiver.conn.Stats(f.network.now).BytesReceived / payloadBytes),
+			Received: int64(f.receiver.conn.Stats(f.receiver.now()).BytesReceived / payloadBytes),
 			Sent:     int64(s.PacketsSent), Resent: int64(s.PacketsResent), Dropped: f.dropped,
 		}
 	}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/xdpudt/xdpudt/internal/lab/netpath"
 	"github.com/xdpudt/xdpudt/internal/udt/engine"
 	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
@@ -25,6 +26,8 @@ type host struct {
 	enter func(*packet)
 	timer timer
 	late  time.Duration // how late the timer is this time
+	ahead time.Duration // of the network's clock
+	stall *netpath.Lane // nil if it never stalls
 
 	nic          *line // nil if the rate is unlimited
 	nicNsPerByte float64
@@ -36,11 +39,14 @@ type host struct {
 	input  engine.Input
 }
 
+// now is the time on the host's own clock.
+func (h *host) now() time.Duration { return h.flow.network.now + h.ahead }
+
 func (h *host) receive(p *packet) {
 	n := h.flow.network
 	if h.conn != nil {
-		h.input = engine.Input{Data: n.spill.datagram(p), At: n.now, CE: p.ce}
-		h.conn.Receive(n.now, &h.input)
+		h.input = engine.Input{Data: n.spill.datagram(p), At: h.now(), CE: p.ce}
+		h.conn.Receive(h.now(), &h.input)
 	}
 	n.spill.release(p)
 }
@@ -59,10 +65,16 @@ func (h *host) run() time.Duration {
 	if h.conn == nil {
 		return never
 	}
-	now := h.flow.network.now
+	if at := h.flow.network.now; h.stall != nil && h.stall.Awake(at) > at {
+		return h.stall.Awake(at)
+	}
+	now := h.now()
 	for idle := 0; idle < maxIdleCalls; idle++ {
 		if at := h.conn.NextWake(); at > now {
-			return min(at, never-h.late) + h.late
+			if at > never-h.late-1 {
+				return never
+			}
+			return at - h.ahead + h.late
 		}
 		h.sent, h.refused = false, false
 		h.serve()
@@ -100,6 +112,6 @@ func (h *host) Send(head, body []byte) bool {
 		return true
 	}
 	h.nicFreeNanos = max(h.nicFreeNanos, float64(n.now)) + float64(p.pathBytes)*h.nicNsPerByte
-	h.nic.put(p, time.Duration(h.nicFreeNanos))
+	h.nic.put(p, time.Duration(h.nicFreeNanos), 0)
 	return true
 }

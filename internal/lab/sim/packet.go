@@ -3,7 +3,7 @@ package sim
 import (
 	"time"
 
-	"github.com/xdpudt/xdpudt/internal/udt/buffer"
+	"github.com/xdpudt/xdpudt/internal/lab/netpath"
 	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
 
@@ -16,7 +16,7 @@ const (
 
 // packet has no pointer, so millions of them cost the collector nothing.
 type packet struct {
-	at time.Duration // when it reaches the end of the line that it is on
+	at time.Duration // when it reached the end of its last line
 	// A data packet's datagram is inline. A control packet's is in a slot of
 	// the spill, numbered from 1. Cross traffic has neither.
 	inline      [wire.HeaderBytes + payloadBytes]byte
@@ -56,11 +56,11 @@ func (s *spill) release(p *packet) {
 	}
 }
 
-// line carries packets in the order they were put on it.
+// line carries packets to one place.
 type line struct {
 	clock   *clock
 	timer   timer
-	packets buffer.Ring[packet]
+	packets netpath.Line[packet]
 	to      func(*packet) // must not put a packet on this same line
 }
 
@@ -70,18 +70,16 @@ func newLine(c *clock, to func(*packet)) *line {
 	return l
 }
 
-// put copies p, to arrive at a time not before that of the previous packet.
-func (l *line) put(p *packet, at time.Duration) {
-	p.at = at
-	l.packets.Push(*p)
+// put copies p, to arrive at a given time or in the place of an earlier packet.
+func (l *line) put(p *packet, at time.Duration, swapBack int) {
+	l.packets.Put(*p, at, swapBack)
 	l.clock.advance(&l.timer, at)
 }
 
 func (l *line) fire() time.Duration {
-	l.to(l.packets.At(0))
+	p := l.packets.Front()
+	p.at = l.clock.now
+	l.to(p)
 	l.packets.Pop()
-	if l.packets.Len() == 0 {
-		return never
-	}
-	return l.packets.At(0).at
+	return l.packets.Due()
 }

@@ -4,6 +4,8 @@ import (
 	"context"
 	"math/rand/v2"
 	"time"
+
+	"github.com/xdpudt/xdpudt/internal/lab/netpath"
 )
 
 // checkEvery is the virtual time between looks at the context.
@@ -52,7 +54,7 @@ func build(s Scenario, r *Result) *network {
 		return rand.New(rand.NewPCG(mix.Uint64(), mix.Uint64()))
 	}
 	for i, l := range s.Links {
-		n.links = append(n.links, newLink(l, random(1, i)))
+		n.links = append(n.links, &link{Lane: netpath.NewLane(l, random(1, i).Uint64())})
 	}
 	for i, f := range s.Flows {
 		n.addFlow(f, &r.Flows[i], random(2, i))
@@ -69,8 +71,7 @@ func (n *network) sample(r *Result) {
 		f.result.Samples = append(f.result.Samples, f.sample())
 	}
 	for i, l := range n.links {
-		l.drain(n.now)
-		l.sample.QueuePackets = l.waiting.Len()
+		l.sample.QueuePackets = l.Queued(n.now)
 		r.Links[i] = append(r.Links[i], l.sample)
 		l.sample = LinkSample{}
 	}

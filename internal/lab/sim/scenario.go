@@ -10,6 +10,7 @@ import (
 
 	"github.com/xdpudt/xdpudt/capacity"
 	"github.com/xdpudt/xdpudt/cc"
+	"github.com/xdpudt/xdpudt/internal/lab/netpath"
 )
 
 // Units for rates, in bits per second.
@@ -33,42 +34,15 @@ type Scenario struct {
 	Cross    []Cross
 }
 
-// Link is a queue and a wire, in one direction.
-type Link struct {
-	BitsPerSecond float64
-	// Changes set later rates, in order of time.
-	Changes []RateChange
-	Delay   time.Duration
-	// QueuePackets and QueueBytes bound what waits, not counting the packet on
-	// the wire. Zero is no bound.
-	QueuePackets, QueueBytes int
-	// RED, if not nil, drops or marks packets before the queue is full.
-	RED *RED
-	// Loss is the share of packets lost on the wire, after the queue.
-	// LossBurst is the mean length of a run of them; up to 1 means independent.
-	Loss, LossBurst float64
-	// Reorder is the share of packets that take ReorderDelay longer.
-	Reorder      float64
-	ReorderDelay time.Duration
-}
-
-// RateChange gives a link a new rate.
-type RateChange struct {
-	At            time.Duration
-	BitsPerSecond float64
-}
-
-// RED is random early detection. The chance of a drop rises in a line from zero
-// at an average queue of MinPackets to MaxChance at MaxPackets. From there it is
-// one, or with Gentle rises to one at twice MaxPackets.
-type RED struct {
-	MinPackets, MaxPackets, MaxChance float64
-	// Weight is each arrival's share in the average queue.
-	Weight float64
-	Gentle bool
-	// ECN marks ECN-capable packets instead, up to MaxPackets.
-	ECN bool
-}
+// The parts of a path.
+type (
+	// Link is a queue and a wire, in one direction.
+	Link = netpath.Link
+	// RateChange gives a link a new rate.
+	RateChange = netpath.RateChange
+	// RED is random early detection.
+	RED = netpath.RED
+)
 
 // Flow is one connection that sends one way. It starts with the handshake done.
 type Flow struct {
@@ -95,6 +69,9 @@ type Flow struct {
 	// Jitter is the most by which either host's timers are late, at random. It
 	// breaks the phase locks that exact timing makes at a drop-tail queue.
 	Jitter time.Duration
+	// Clock is added to the time on the sender's clock, and half of it to the
+	// receiver's, so that flows cannot agree by the time of day.
+	Clock time.Duration
 	// Plain leaves out xdpudt's extensions, as against a libudt peer.
 	Plain bool
 	// Coalescing is the receiving NIC's.
@@ -157,4 +134,14 @@ type wrapped struct {
 func (w *wrapped) Update(f *cc.Feedback) cc.Decision {
 	w.feedback = *f
 	return w.update(w.Controller, &w.feedback)
+}
+
+// Over returns a scenario in which flows share a path.
+func Over(path netpath.Path, duration time.Duration, flows ...Flow) Scenario {
+	s := Scenario{Duration: duration, Links: []Link{path.Out, path.Back}}
+	for _, f := range flows {
+		f.Route, f.Return = []int{0}, []int{1}
+		s.Flows = append(s.Flows, f)
+	}
+	return s
 }

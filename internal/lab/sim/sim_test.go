@@ -98,20 +98,6 @@ func TestCrossTrafficPauses(t *testing.T) {
 	}
 }
 
-func TestBurstLossHasItsShareAndLength(t *testing.T) {
-	l := build(Scenario{Links: []Link{{BitsPerSecond: Gbps, Loss: 0.02, LossBurst: 5}}}, nil).links[0]
-	var lost, bursts float64
-	for range 1000000 {
-		if was := l.inBurst; l.loses() {
-			if lost++; !was {
-				bursts++
-			}
-		}
-	}
-	near(t, "share lost", lost/1e6, 0.02, 0.06)
-	near(t, "burst length", lost/bursts, 5, 0.06)
-}
-
 func TestREDMarksInsteadOfDropping(t *testing.T) {
 	for spec, marks := range map[string]bool{"aimd:ecn=on": true, "aimd": false} {
 		red := &RED{MinPackets: 10, MaxPackets: 100, MaxChance: 0.1, Weight: 0.01, ECN: true}

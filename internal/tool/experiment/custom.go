@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/xdpudt/xdpudt/cc"
+	"github.com/xdpudt/xdpudt/internal/lab/netpath"
 	"github.com/xdpudt/xdpudt/internal/lab/sim"
 	"github.com/xdpudt/xdpudt/internal/tool/chart"
 	"github.com/xdpudt/xdpudt/internal/udt/engine"
@@ -21,10 +22,14 @@ const (
 
 // Custom is an experiment that the user describes.
 type Custom struct {
+	// Path, if not nil, is the whole network, in place of the fields down to ECN
+	// and of RTTs.
+	Path *netpath.Path
+
 	// Link is each hop on the way out. The way back is one link of the same
 	// rate and queue that neither loses nor reorders.
 	Link  sim.Link
-	Queue Queue
+	Queue netpath.QueueSize
 	Hops  int
 	// RED manages the queue on the way out, with marks if ECN is set.
 	RED, ECN bool
@@ -48,6 +53,9 @@ type Custom struct {
 
 // Experiment returns the experiment that c describes, or what is wrong with it.
 func (c Custom) Experiment() (Experiment, error) {
+	if c.Path != nil {
+		c.Link, c.Hops, c.RTTs = c.Path.Out, 1, []time.Duration{c.Path.RTT()}
+	}
 	c.Flows = cmp.Or(c.Flows, max(len(c.Controllers), len(c.RTTs)))
 	switch {
 	case c.Flows < 1 || c.Flows > sim.MaxFlows:
@@ -56,6 +64,8 @@ func (c Custom) Experiment() (Experiment, error) {
 		return Experiment{}, errors.New("there are more controllers or RTTs than flows: add flows, or leave their number out")
 	case c.Flow.PacketBytes < engine.MinMSS || c.Flow.PacketBytes > engine.MaxMSS:
 		return Experiment{}, fmt.Errorf("packets must have %d to %d bytes", engine.MinMSS, engine.MaxMSS)
+	case c.Link.BitsPerSecond == 0:
+		return Experiment{}, errors.New("a simulated path needs a rate on the way out")
 	case c.Hops < 1 || c.Hops > maxHops:
 		return Experiment{}, fmt.Errorf("there must be 1 to %d hops", maxHops)
 	case len(c.RTTs) == 0 || slices.Min(c.RTTs) < us:
@@ -79,10 +89,7 @@ func (c Custom) Experiment() (Experiment, error) {
 
 func (c Custom) scenario() (sim.Scenario, error) {
 	s := sim.Scenario{Duration: c.Duration, Interval: c.Interval}
-	c.Link.QueueBytes = c.Queue.bytes(c.Link.BitsPerSecond, slices.Max(c.RTTs), c.Flow.PacketBytes)
-	if c.RED || c.ECN {
-		c.Link.RED = usualRED(float64(c.Link.QueueBytes/c.Flow.PacketBytes), c.ECN)
-	}
+	out, back := c.links()
 	addLink := func(l sim.Link, crossBitsPerSecond float64) int {
 		if cross := c.Cross; crossBitsPerSecond > 0 {
 			cross.Route, cross.BitsPerSecond = []int{len(s.Links)}, crossBitsPerSecond
@@ -92,12 +99,13 @@ func (c Custom) scenario() (sim.Scenario, error) {
 		return len(s.Links) - 1
 	}
 	for range c.Hops {
-		c.Flow.Route = append(c.Flow.Route, addLink(c.Link, c.Cross.BitsPerSecond))
+		c.Flow.Route = append(c.Flow.Route, addLink(out, c.Cross.BitsPerSecond))
 	}
-	c.Flow.Return = []int{addLink(sim.Link{BitsPerSecond: c.Link.BitsPerSecond, QueueBytes: c.Link.QueueBytes}, c.ReverseBitsPerSecond)}
+	c.Flow.Return = []int{addLink(back, c.ReverseBitsPerSecond)}
 	for i := range c.Flows {
 		f := c.Flow
 		f.RTT, f.Start, f.Jitter = c.RTTs[i%len(c.RTTs)], time.Duration(i)*c.Stagger, hostJitter
+		f.Clock = clockOf(i)
 		if len(c.Controllers) > 0 {
 			var err error
 			if f.Controller, err = cc.Parse(c.Controllers[i%len(c.Controllers)]); err != nil {
@@ -108,6 +116,21 @@ func (c Custom) scenario() (sim.Scenario, error) {
 	}
 	return s, nil
 }
+
+func (c Custom) links() (out, back sim.Link) {
+	if c.Path != nil {
+		return c.Path.Out, c.Path.Back
+	}
+	out = c.Link
+	out.QueueBytes = c.Queue.Bytes(out.BitsPerSecond, slices.Max(c.RTTs), c.Flow.PacketBytes)
+	if c.RED || c.ECN {
+		out.RED = netpath.UsualRED(float64(out.QueueBytes/c.Flow.PacketBytes), c.ECN)
+	}
+	return out, sim.Link{BitsPerSecond: out.BitsPerSecond, QueueBytes: out.QueueBytes}
+}
+
+// clockOf gives each flow a clock of its own, as if on a host of its own.
+func clockOf(flow int) time.Duration { return time.Duration(flow) * 7_654_321_987 % time.Hour }
 
 func (c Custom) describe(report *Report, s sim.Scenario, r *sim.Result) {
 	from := s.Flows[c.Flows-1].Start + c.Omit
