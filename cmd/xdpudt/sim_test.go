@@ -39,7 +39,7 @@ func TestSimRunsAPathFromFlags(t *testing.T) {
 
 func TestSimRefusesBadInputBeforeWriting(t *testing.T) {
 	for args, want := range map[string]string{
-		"-C cubic":                "daimd",
+		"-C vegas":                "daimd",
 		"-C aimd:beta=2":          "0.01 to 0.999",
 		"nothing":                 "choose from papers",
 		"papers --rate 1G":        "--rate",
