@@ -44,7 +44,7 @@ func near(t *testing.T, what string, got, want, tolerance float64) {
 func TestOverloadedLinkDeliversItsRateThroughAFullQueue(t *testing.T) {
 	r := run(t, Scenario{
 		Duration: 4 * time.Second,
-		Links:    []Link{{BitsPerSecond: 12 * Mbps, QueuePackets: 50, Changes: []RateChange{{2 * time.Second, 6 * Mbps}}}},
+		Links:    []Link{{BitsPerSecond: 12 * Mbps, QueuePackets: 50, Changes: []RateChange{{At: 2 * time.Second, BitsPerSecond: 6 * Mbps}}}},
 		Flows:    []Flow{{RTT: 20 * ms, Controller: controller(t, "fixed:rate=24M")}},
 	})
 	before, after := r.Metrics(time.Second, 2*time.Second), r.Metrics(3*time.Second, 4*time.Second)
