@@ -68,12 +68,21 @@ linters:
             - { pkg: github.com/gopacket, desc: *lean }
             - { pkg: github.com/xdpudt/xdpudt/internal/lab, desc: &order "imports point one way: tool, lab, the root, datapath, udt" }
             - { pkg: github.com/xdpudt/xdpudt/internal/tool, desc: *order }
+            - { pkg: github.com/xdpudt/xdpudt/bench, desc: *order }
+            - { pkg: github.com/xdpudt/xdpudt/metrics, desc: *order }
+        addons:
+          files: ["${base-path}/{metrics,pcap}/*.go", "!$test"]
+          deny:
+            - { pkg: github.com/xdpudt/xdpudt/bench, desc: *order }
+            - { pkg: github.com/xdpudt/xdpudt/internal/lab, desc: *order }
+            - { pkg: github.com/xdpudt/xdpudt/internal/tool, desc: *order }
         udt:
           files: ["**/internal/udt/**", "**/cc/*.go", "**/pacing/*.go", "**/capacity/*.go", "!$test"]
           deny:
             - { pkg: github.com/xdpudt/xdpudt$, desc: *order }
             - { pkg: github.com/xdpudt/xdpudt/afxdp, desc: *order }
             - { pkg: github.com/xdpudt/xdpudt/bpf, desc: *order }
+            - { pkg: github.com/xdpudt/xdpudt/pcap, desc: *order }
             - { pkg: github.com/xdpudt/xdpudt/internal/datapath, desc: *order }
         datapath:
           files: ["**/internal/datapath/**", "**/afxdp/*.go", "**/bpf/*.go", "!$test"]
