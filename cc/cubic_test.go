@@ -28,7 +28,8 @@ func TestCUBICFollowsItsCurve(t *testing.T) {
 	p.run(p.rtt, nil) // recovery
 	for second := 1.0; second < 3*k; second++ {
 		p.run(time.Second, nil)
-		near(t, fmt.Sprint("window after ", second, " s"), p.Window, 0.4*math.Pow(second-k, 3)+peak, 0.01)
+		x := second - k
+		near(t, fmt.Sprint("window after ", second, " s"), p.Window, 0.4*x*x*x+peak, 0.01)
 	}
 }
 
@@ -39,18 +40,24 @@ func TestCUBICResponseFunction(t *testing.T) {
 	}
 	for _, row := range []struct {
 		c         float64
-		rttMillis time.Duration
+		rttMillis int
 		lossEvery uint64
 		window    float64
 	}{
-		{0.4, 100, 1e3, 38}, {0.4, 100, 1e4, 187}, {0.4, 100, 1e5, 1054}, {0.4, 100, 1e6, 5926},
-		{0.04, 100, 1e5, 593}, {4, 100, 1e5, 1874},
-		{0.4, 10, 1e3, 38}, {0.4, 10, 1e4, 120}, {0.4, 10, 1e5, 379},
+		{0.4, 100, 1e3, 38},
+		{0.4, 100, 1e4, 187},
+		{0.4, 100, 1e5, 1054},
+		{0.4, 100, 1e6, 5926},
+		{0.04, 100, 1e5, 593},
+		{4, 100, 1e5, 1874},
+		{0.4, 10, 1e3, 38},
+		{0.4, 10, 1e4, 120},
+		{0.4, 10, 1e5, 379},
 	} {
 		// The curve is flat at its peak, so a window that is a little off hardly
 		// moves: after n losses it is still 1/√(1.4 n) away. Both sides are tried.
 		for _, start := range []float64{0.25, 1} {
-			p := newToyPath(t, fmt.Sprintf("cubic:fast=off,c=%g", row.c), row.rttMillis*time.Millisecond, 0)
+			p := newToyPath(t, fmt.Sprintf("cubic:fast=off,c=%g", row.c), time.Duration(row.rttMillis)*time.Millisecond, 0)
 			for p.Window < start*row.window {
 				p.tick()
 			}

@@ -26,8 +26,12 @@ func TestRivalsFillPathsOfEverySize(t *testing.T) {
 		rate          float64
 		rtt, duration time.Duration
 	}{
-		{100 * sim.Kbps, 600 * ms, 200 * sec}, {10 * sim.Mbps, 50 * us, 4 * sec}, {20 * sim.Mbps, 600 * ms, 30 * sec},
-		{100 * sim.Mbps, 20 * ms, 4 * sec}, {10 * sim.Gbps, 50 * us, 400 * ms}, {10 * sim.Gbps, 2 * ms, 400 * ms},
+		{100 * sim.Kbps, 600 * ms, 200 * sec},
+		{10 * sim.Mbps, 50 * us, 4 * sec},
+		{20 * sim.Mbps, 600 * ms, 30 * sec},
+		{100 * sim.Mbps, 20 * ms, 4 * sec},
+		{10 * sim.Gbps, 50 * us, 400 * ms},
+		{10 * sim.Gbps, 2 * ms, 400 * ms},
 	} {
 		for _, name := range []string{"bbr", "cubic"} {
 			for _, plain := range []bool{false, true} {
