@@ -4,6 +4,7 @@
 // The program takes a packet only if it is addressed to the interface's MAC
 // and to a registered address and port, is no fragment, has no IP options or
 // extension headers, and is within the size limit. All else goes to the kernel.
+// It drops none, except of those that it would take, past the limit of a Gate.
 //
 // The compiled program is part of the package. After a change to steer.c, run
 // go generate, which needs clang-14 and llvm-strip-14. Only ReadStamps exists

@@ -16,15 +16,18 @@ typedef unsigned long long u64;
 #define MAP_NUMBER(name, n) int(*name)[n]
 #define MAP_TYPE(name, t) typeof(t) *name
 
+/* JOIN is the number that lies in memory as first and then second, of so many bits each. */
 #if __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__
 #define be16(x) __builtin_bswap16(x)
+#define JOIN(first, second, bits) ((u64)(second) << (bits) | (first))
 #else
 #define be16(x) (x)
+#define JOIN(first, second, bits) ((u64)(first) << (bits) | (second))
 #endif
 
-enum { XDP_PASS = 2, XDP_REDIRECT = 4 };
+enum { XDP_DROP = 1, XDP_PASS = 2, XDP_REDIRECT = 4 };
 enum { MAP_HASH = 1, MAP_ARRAY = 2, MAP_XSKMAP = 17 };
-enum { MAP_NO_PREALLOC = 1 };
+enum { MAP_NO_PREALLOC = 1, MAP_MMAPABLE = 1 << 10 };
 
 struct xdp_md {
 	u32 data, data_end, data_meta, ingress_ifindex, rx_queue_index;

@@ -32,16 +32,23 @@ func (u portUse) bits() uint8 {
 	return bits
 }
 
+// Parts of an address's tag, as in steer.c.
+const (
+	tagIPv4 = 4 << 16
+	tagIPv6 = 6 << 16
+	tagPeer = 1 << 24
+)
+
 // addressKey is steer.c's struct address, with the words as bytes.
 type addressKey struct {
-	Bytes         [16]byte
-	Port, Version uint16
+	Bytes [16]byte
+	Tag   uint64
 }
 
-func keyOf(addr netip.Addr, port uint16) addressKey {
-	key := addressKey{Port: port, Version: 6}
+func keyOf(addr netip.Addr, tag uint64) addressKey {
+	key := addressKey{Tag: tagIPv6 | tag}
 	if addr.Is4() {
-		key.Version = 4
+		key.Tag = tagIPv4 | tag
 	}
 	copy(key.Bytes[:], addr.AsSlice())
 	return key
@@ -79,7 +86,7 @@ func (p *Program) countPort(local netip.AddrPort, delta int) error {
 	case netip.IPv6Unspecified():
 		use.anyIPv6 = max(use.anyIPv6+delta, 0)
 	default:
-		if counted, err := p.countExact(netip.AddrPortFrom(addr, port), delta); !counted {
+		if counted, err := p.countKey(keyOf(addr, uint64(port)), delta); !counted {
 			return err
 		}
 		use.exact += delta
@@ -90,23 +97,39 @@ func (p *Program) countPort(local netip.AddrPort, delta int) error {
 	return p.writePortPage(int(port) / portsPerPage)
 }
 
-// countExact changes the references to one address and port, or reports that
-// it left them alone.
-func (p *Program) countExact(local netip.AddrPort, delta int) (counted bool, err error) {
-	key, refs := keyOf(local.Addr(), local.Port()), p.exact[local]+delta
+// AddPeer makes an address known; see SetKnownPeersOnly. Calls are counted, and
+// each is undone by one RemovePeer.
+func (p *Program) AddPeer(addr netip.Addr) error {
+	if _, err := p.countKey(keyOf(plain(addr), tagPeer), +1); err != nil {
+		return fmt.Errorf("steer from %v: %w", addr, err)
+	}
+	return nil
+}
+
+// RemovePeer undoes one AddPeer, and does nothing if there was none.
+func (p *Program) RemovePeer(addr netip.Addr) error {
+	if _, err := p.countKey(keyOf(plain(addr), tagPeer), -1); err != nil {
+		return fmt.Errorf("stop steering from %v: %w", addr, err)
+	}
+	return nil
+}
+
+// countKey changes the references to one entry, or reports that it left them alone.
+func (p *Program) countKey(key addressKey, delta int) (counted bool, err error) {
+	refs := p.refs[key] + delta
 	switch {
 	case refs < 0:
 		return false, nil
 	case refs == 0:
 		if err = p.maps.Addresses.Delete(key); err == nil {
-			delete(p.exact, local)
+			delete(p.refs, key)
 		}
 	case refs == 1 && delta > 0:
 		if err = p.maps.Addresses.Put(key, uint8(1)); err == nil {
-			p.exact[local] = refs
+			p.refs[key] = refs
 		}
 	default: // writing the entry again would allocate, and so could fail
-		p.exact[local] = refs
+		p.refs[key] = refs
 	}
 	return err == nil, err
 }

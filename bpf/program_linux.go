@@ -15,14 +15,14 @@ import (
 type Options struct {
 	// Ifindex is the interface, in the calling thread's network namespace.
 	Ifindex int
-	// Queues is the interface's number of receive queues.
+	// Queues is the most receive queues that the interface may have.
 	Queues int
 	// Generic runs the program in the network stack instead of the driver.
 	Generic bool
 	// MultiBuffer declares that packets may span several buffers (Linux 5.18).
 	MultiBuffer bool
-	// HardwareStamps asks the driver for the NIC's stamp too. It needs Linux
-	// 6.3 with BTF, and excludes Generic.
+	// HardwareStamps asks the driver for the NIC's stamp too. It needs a kernel
+	// with BTF and XDP's receive metadata, and excludes Generic.
 	HardwareStamps bool
 	// PassUnfinished leaves packets with an unfinished UDP checksum to the
 	// kernel. Set it where GSO packets can reach the program, which has no
@@ -38,16 +38,18 @@ type Program struct {
 	maps       steerMaps
 	program    *ebpf.Program
 	attachment link.Link
+	device     deviceValue
+	gates      []byte // the map of that name, once mapped
 
 	ports map[uint16]portUse
-	exact map[netip.AddrPort]int // references to each
+	refs  map[addressKey]int // to each exact port and peer
 	hosts map[netip.Addr]bool
 }
 
 // Load puts the program into the kernel, which needs CAP_BPF and CAP_NET_ADMIN.
 // Without them the error wraps EPERM, as it does before Linux 5.11 if the limit
 // on locked memory is too low. EACCES is a refusal by the verifier, which on
-// older kernels needs CAP_PERFMON too.
+// some older kernels needs CAP_PERFMON too.
 func Load(opt Options) (*Program, error) {
 	if opt.Queues < 1 {
 		return nil, fmt.Errorf("load XDP program: %d queues, need at least 1", opt.Queues)
@@ -72,7 +74,7 @@ func Load(opt Options) (*Program, error) {
 	}
 	return &Program{
 		opt: opt, maps: loaded.steerMaps, program: loaded.Program,
-		ports: map[uint16]portUse{}, exact: map[netip.AddrPort]int{}, hosts: map[netip.Addr]bool{},
+		ports: map[uint16]portUse{}, refs: map[addressKey]int{}, hosts: map[netip.Addr]bool{},
 	}, nil
 }
 
@@ -92,7 +94,7 @@ func specFor(opt Options) (*ebpf.CollectionSpec, error) {
 		program.Flags |= unix.BPF_F_XDP_HAS_FRAGS
 	}
 	spec.Programs = map[string]*ebpf.ProgramSpec{"xdpudt": program}
-	spec.Maps["sockets"].MaxEntries = uint32(opt.Queues)
+	spec.Maps["sockets"].MaxEntries, spec.Maps["gates"].MaxEntries = uint32(opt.Queues), uint32(opt.Queues)
 	return spec, spec.Variables["pass_unfinished"].Set(opt.PassUnfinished)
 }
 
@@ -111,13 +113,30 @@ func (p *Program) Attach() error {
 	return nil
 }
 
+// deviceValue is steer.c's struct device, with the MAC as bytes.
+type deviceValue struct {
+	MAC                        [6]byte
+	MaxIPBytes, KnownPeersOnly uint16
+}
+
 // SetDevice sets the interface's MAC and the size of the largest IP packet to take.
 func (p *Program) SetDevice(mac [6]byte, maxIPBytes int) error {
-	value := struct {
-		MAC        [6]byte
-		MaxIPBytes uint16
-	}{mac, uint16(min(max(maxIPBytes, 0), math.MaxUint16))}
-	if err := p.maps.Device.Put(uint32(0), value); err != nil {
+	p.device.MAC, p.device.MaxIPBytes = mac, uint16(min(max(maxIPBytes, 0), math.MaxUint16))
+	return p.writeDevice()
+}
+
+// SetKnownPeersOnly leaves packets to the kernel unless their source was given to
+// AddPeer. It is for an interface that also carries VLANs: a NIC strips their
+// tags, and the program cannot tell those packets from the interface's own.
+func (p *Program) SetKnownPeersOnly(only bool) error {
+	if p.device.KnownPeersOnly = 0; only {
+		p.device.KnownPeersOnly = 1
+	}
+	return p.writeDevice()
+}
+
+func (p *Program) writeDevice() error {
+	if err := p.maps.Device.Put(uint32(0), p.device); err != nil {
 		return fmt.Errorf("set the XDP program's device: %w", err)
 	}
 	return nil
@@ -136,6 +155,9 @@ func (p *Program) Close() error {
 	var err error
 	if p.attachment != nil {
 		err = p.attachment.Close()
+	}
+	if p.gates != nil {
+		err, p.gates = errors.Join(err, unix.Munmap(p.gates)), nil
 	}
 	return errors.Join(err, p.program.Close(), p.maps.Close())
 }

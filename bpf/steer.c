@@ -3,7 +3,10 @@
 //go:build ignore
 
 /* Steers plain UDP packets for our ports to AF_XDP sockets, stamped with their
- * arrival time. Whatever is in doubt goes to the kernel untouched. */
+ * arrival time. Whatever is in doubt goes to the kernel untouched.
+ *
+ * The stack is written in whole 64-bit words only. Without CAP_PERFMON, some
+ * verifiers take a narrower store beside a known value for an attack. */
 
 #include "kernel.h"
 
@@ -18,17 +21,29 @@ enum { MAX_SUMMED_BYTES = 2048 };
 struct device {
 	u16 mac[3];
 	u16 max_ip_bytes;
+	u16 known_peers_only;
 };
 
 struct port_page {
 	u8 bits[256];
 };
 
-/* With port 0 the key is an address of this host. */
+/* An address and a tag: its IP version, and a port or TAG_PEER. With neither it
+ * is an address of this host. */
 struct address {
-	u16 words[8];
-	u16 port; /* in host order */
-	u16 version;
+	u64 words[2];
+	u64 tag;
+};
+
+enum { TAG_IPV4 = 4 << 16, TAG_IPV6 = 6 << 16, TAG_PEER = 1 << 24 };
+
+/* Bounds the packets that wait for one queue's socket. The counts wrap. Only
+ * that queue's poll loop writes the first two, and only the loader the others. */
+struct gate {
+	u64 shed;
+	u32 taken;
+	u32 limit, in_use;
+	u32 rest_of_cache_line[11];
 };
 
 /* Set at load, so that the verifier prunes the check where it is off. */
@@ -63,19 +78,51 @@ struct {
 	MAP_TYPE(value, u32);
 } sockets SEC(".maps");
 
-INLINE int is_our_port(struct address *to, u16 port, u8 any_bit)
+struct {
+	MAP_NUMBER(type, MAP_ARRAY);
+	MAP_NUMBER(max_entries, 1); /* as for sockets */
+	MAP_NUMBER(map_flags, MAP_MMAPABLE);
+	MAP_TYPE(key, u32);
+	MAP_TYPE(value, struct gate);
+} gates SEC(".maps");
+
+INLINE void *element(void *array, u32 index)
 {
-	u32 number = port >> 8;
-	struct port_page *page = bpf_map_lookup_elem(&ports, &number);
+	volatile u64 key = JOIN(index, 0, 32);
+	return bpf_map_lookup_elem(array, (void *)&key);
+}
+
+INLINE u32 two_words(u16 *p)
+{
+	return JOIN(p[0], p[1], 16);
+}
+
+INLINE int is_listed(u16 *ip, u64 version, u64 tag)
+{
+	volatile struct address key;
+	if (version == TAG_IPV4) {
+		key.words[0] = JOIN(two_words(ip), 0, 32);
+		key.words[1] = 0;
+	} else {
+		key.words[0] = JOIN(two_words(ip), two_words(ip + 2), 32);
+		key.words[1] = JOIN(two_words(ip + 4), two_words(ip + 6), 32);
+	}
+	key.tag = version | tag;
+	return bpf_map_lookup_elem(&addresses, (void *)&key) != 0;
+}
+
+INLINE int is_our_flow(struct device *dev, u16 *from, u16 *to, u64 version, u16 port)
+{
+	struct port_page *page = element(&ports, port >> 8);
 	if (!page)
 		return 0;
 	u8 bits = page->bits[port & 0xff];
 	/* A wildcard still asks for an address of this host, or a router would
 	 * swallow the packets that it should forward. */
-	if ((bits & any_bit) && bpf_map_lookup_elem(&addresses, to))
-		return 1;
-	to->port = port;
-	return (bits & PORT_EXACT) && bpf_map_lookup_elem(&addresses, to);
+	if (!((bits & (version == TAG_IPV4 ? PORT_ANY_IPV4 : PORT_ANY_IPV6)) && is_listed(to, version, 0)) &&
+	    !((bits & PORT_EXACT) && is_listed(to, version, port)))
+		return 0;
+	return !dev->known_peers_only || is_listed(from, version, TAG_PEER);
 }
 
 INLINE u16 fold(u32 sum)
@@ -123,45 +170,41 @@ INLINE int may_be_coalesced(u16 *from, int address_words, struct udp *udp, void 
 	return be16(udp->bytes) >= MAX_SUMMED_BYTES || fold(add_to_end(sum, (u8 *)udp, end)) != 0xffff;
 }
 
-INLINE int is_ours_ipv4(struct ipv4 *ip, void *end, u32 max_ip_bytes)
+INLINE int is_ours_ipv4(struct ipv4 *ip, void *end, struct device *dev)
 {
 	struct udp *udp = (void *)(ip + 1);
 	if ((void *)(udp + 1) > end || ip->version_length != IPV4_PLAIN || ip->protocol != PROTO_UDP)
 		return 0;
-	if ((ip->fragment & be16(IPV4_FRAGMENT)) || be16(ip->bytes) > max_ip_bytes)
+	if ((ip->fragment & be16(IPV4_FRAGMENT)) || be16(ip->bytes) > dev->max_ip_bytes)
 		return 0;
-	struct address to = {.words = {ip->to[0], ip->to[1]}, .version = 4};
-	if (!is_our_port(&to, be16(udp->to), PORT_ANY_IPV4))
+	if (!is_our_flow(dev, ip->from, ip->to, TAG_IPV4, be16(udp->to)))
 		return 0;
 	return !(pass_unfinished && may_be_coalesced(ip->from, 2, udp, end));
 }
 
-INLINE int is_ours_ipv6(struct ipv6 *ip, void *end, u32 max_ip_bytes)
+INLINE int is_ours_ipv6(struct ipv6 *ip, void *end, struct device *dev)
 {
 	struct udp *udp = (void *)(ip + 1);
 	if ((void *)(udp + 1) > end || ip->version_class >> 4 != 6 || ip->protocol != PROTO_UDP)
 		return 0;
 	/* A length of zero marks a GSO packet of over 64 KiB. */
-	if (!ip->payload_bytes || be16(ip->payload_bytes) + sizeof(*ip) > max_ip_bytes)
+	if (!ip->payload_bytes || be16(ip->payload_bytes) + sizeof(*ip) > dev->max_ip_bytes)
 		return 0;
-	struct address to = {.version = 6};
-	__builtin_memcpy(to.words, ip->to, sizeof(to.words));
-	if (!is_our_port(&to, be16(udp->to), PORT_ANY_IPV6))
+	if (!is_our_flow(dev, ip->from, ip->to, TAG_IPV6, be16(udp->to)))
 		return 0;
 	return !(pass_unfinished && may_be_coalesced(ip->from, 8, udp, end));
 }
 
 INLINE int is_ours(struct ether *ether, void *end)
 {
-	u32 zero = 0;
-	struct device *dev = bpf_map_lookup_elem(&device, &zero);
+	struct device *dev = element(&device, 0);
 	if (!dev || ether->to[0] != dev->mac[0] || ether->to[1] != dev->mac[1] ||
 	    ether->to[2] != dev->mac[2])
 		return 0;
 	if (ether->type == be16(ETHER_IPV4))
-		return is_ours_ipv4((void *)(ether + 1), end, dev->max_ip_bytes);
+		return is_ours_ipv4((void *)(ether + 1), end, dev);
 	if (ether->type == be16(ETHER_IPV6))
-		return is_ours_ipv6((void *)(ether + 1), end, dev->max_ip_bytes);
+		return is_ours_ipv6((void *)(ether + 1), end, dev);
 	return 0;
 }
 
@@ -178,12 +221,29 @@ INLINE void write_stamps(struct ether *ether, u64 hardware_ns, u64 kernel_ns)
 	__builtin_memcpy(ether, &stamps, sizeof(*ether));
 }
 
+/* A zero-copy queue receives the host's packets into our buffers too, so ours
+ * must never hold them all. */
+INLINE int has_room(u32 queue)
+{
+	struct gate *gate = element(&gates, queue);
+	if (!gate || !gate->in_use)
+		return 1;
+	if ((int)(gate->limit - gate->taken) <= 0) {
+		gate->shed++;
+		return 0;
+	}
+	gate->taken++;
+	return 1;
+}
+
 INLINE int steer_packet(struct xdp_md *ctx, int with_hardware)
 {
 	struct ether *ether = (void *)(long)ctx->data;
 	void *end = (void *)(long)ctx->data_end;
 	if ((void *)(ether + 1) > end || !is_ours(ether, end))
 		return XDP_PASS;
+	if (!has_room(ctx->rx_queue_index))
+		return XDP_DROP;
 	/* A queue with no socket leaves the packet, still intact, to the kernel. */
 	if (bpf_redirect_map(&sockets, ctx->rx_queue_index, XDP_PASS) != XDP_REDIRECT)
 		return XDP_PASS;

@@ -14,16 +14,25 @@ import (
 )
 
 type steerAddress struct {
-	_       structs.HostLayout
-	Words   [8]uint16
-	Port    uint16
-	Version uint16
+	_     structs.HostLayout
+	Words [2]uint64
+	Tag   uint64
 }
 
 type steerDevice struct {
-	_          structs.HostLayout
-	Mac        [3]uint16
-	MaxIpBytes uint16
+	_              structs.HostLayout
+	Mac            [3]uint16
+	MaxIpBytes     uint16
+	KnownPeersOnly uint16
+}
+
+type steerGate struct {
+	_               structs.HostLayout
+	Shed            uint64
+	Taken           uint32
+	Limit           uint32
+	InUse           uint32
+	RestOfCacheLine [11]uint32
 }
 
 type steerPortPage struct {
@@ -37,6 +46,7 @@ type steerPortPage struct {
 const (
 	steerMapAddresses      = "addresses"
 	steerMapDevice         = "device"
+	steerMapGates          = "gates"
 	steerMapPorts          = "ports"
 	steerMapSockets        = "sockets"
 	steerProgXdpudt        = "xdpudt"
@@ -96,6 +106,7 @@ type steerProgramSpecs struct {
 type steerMapSpecs struct {
 	Addresses *ebpf.MapSpec `ebpf:"addresses"`
 	Device    *ebpf.MapSpec `ebpf:"device"`
+	Gates     *ebpf.MapSpec `ebpf:"gates"`
 	Ports     *ebpf.MapSpec `ebpf:"ports"`
 	Sockets   *ebpf.MapSpec `ebpf:"sockets"`
 }
@@ -129,6 +140,7 @@ func (o *steerObjects) Close() error {
 type steerMaps struct {
 	Addresses *ebpf.Map `ebpf:"addresses"`
 	Device    *ebpf.Map `ebpf:"device"`
+	Gates     *ebpf.Map `ebpf:"gates"`
 	Ports     *ebpf.Map `ebpf:"ports"`
 	Sockets   *ebpf.Map `ebpf:"sockets"`
 }
@@ -137,6 +149,7 @@ func (m *steerMaps) Close() error {
 	return _SteerClose(
 		m.Addresses,
 		m.Device,
+		m.Gates,
 		m.Ports,
 		m.Sockets,
 	)
