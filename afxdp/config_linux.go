@@ -24,8 +24,8 @@ const (
 const (
 	smallChunk = 2048
 	largeChunk = 4096
-	// chunkSlack is left unused, because drivers round a chunk's room down and
-	// allow for VLAN tags and the frame check sequence.
+	// chunkSlack is left unused, because drivers allow for VLAN tags and the
+	// frame check sequence, and some round a chunk's room down to 128 bytes.
 	chunkSlack = 128
 
 	// MaxSingleBufferBytes is the longest frame that needs no multi-buffer
@@ -52,7 +52,8 @@ type Config struct {
 	// MaxSingleBufferBytes, and needs an XDP program loaded as xdp.frags.
 	MultiBuffer bool
 	// RxChunks is the number of receive buffers, up to 65536. A frame takes one
-	// unless it is multi-buffer. Zero selects 8192.
+	// unless it is multi-buffer. Zero selects 8192. In zero-copy the NIC's own
+	// ring is filled from them, so there must be more than it has entries.
 	RxChunks int
 	// TxFrames bounds the frames queued or in flight, up to 65536 chunks of 4096
 	// bytes. Zero selects 1024.
@@ -64,7 +65,8 @@ type Config struct {
 	BusyPoll bool
 }
 
-// MemoryBytes returns how many bytes of memory a socket locks.
+// MemoryBytes returns how many bytes of memory a socket locks. With Auto that
+// is what zero-copy takes, which is up to twice what copy mode does.
 func (c Config) MemoryBytes() int {
 	page := os.Getpagesize()
 	return (c.withDefaults().layout().bytes() + page - 1) / page * page
@@ -104,7 +106,9 @@ func (c Config) layout() layout {
 	l := layout{chunkBytes: largeChunk, slotChunks: 1, txSlots: c.TxFrames, rxChunks: c.RxChunks}
 	if c.MultiBuffer {
 		l.slotChunks = (c.FrameBytes + largeChunk - 1) / largeChunk
-	} else if c.FrameBytes <= smallChunk-unix.XDP_PACKET_HEADROOM-chunkSlack {
+	} else if c.Mode == Copy && c.FrameBytes <= smallChunk-unix.XDP_PACKET_HEADROOM-chunkSlack {
+		// Never in zero-copy: ixgbe, igb and igc round a chunk's room down to whole
+		// KiB. A small one would hold 1024 bytes, and the host lose every longer frame.
 		l.chunkBytes = smallChunk
 	}
 	return l

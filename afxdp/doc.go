@@ -8,5 +8,9 @@
 // Zero-copy drivers transmit only while a native XDP program is attached, so
 // attach it before Open, even to send only.
 //
+// A zero-copy queue receives all of its packets into the socket's buffers, the
+// host's other traffic included. A program that redirects without bound makes
+// the host deaf whenever the reader falls behind; bpf.Gate prevents that.
+//
 // The package is empty on systems other than Linux.
 package afxdp

@@ -8,9 +8,9 @@ var Send, Numbered = send, numbered
 
 // DeclareChecksum has every driver declare checksum offload during a test.
 func DeclareChecksum(t *testing.T) {
-	original := declaresChecksum
-	declaresChecksum = func(int) bool { return true }
-	t.Cleanup(func() { declaresChecksum = original })
+	original := offersChecksum
+	offersChecksum = func(Config) bool { return true }
+	t.Cleanup(func() { offersChecksum = original })
 }
 
 // ForceOffload allows CommitChecksum in copy mode, if there is room for metadata.

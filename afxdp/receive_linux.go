@@ -74,6 +74,9 @@ func (s *Socket) Receive(frames [][]byte) int {
 	return n
 }
 
+// Backlog returns how many receive buffers hold frames that Receive has yet to return.
+func (s *Socket) Backlog() int { return int(s.rx.producer.Load() - s.rx.next) }
+
 func (s *Socket) takeChunk() []byte {
 	desc := s.rx.pop()
 	s.fill.push(desc.Addr &^ uint64(s.layout.chunkBytes-1))

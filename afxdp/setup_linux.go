@@ -48,9 +48,8 @@ func (s *Socket) registerMemory() (err error) {
 		Len:  uint64(size),
 		Size: uint32(s.layout.chunkBytes),
 	}
-	// Only the first chunk of a slot has room for metadata. In copy mode the
-	// request would reach drivers that never declared they can honour it.
-	if s.cfg.TxChecksum && !s.cfg.MultiBuffer && s.cfg.Mode != Copy && declaresChecksum(s.cfg.Ifindex) {
+	// Only the first chunk of a slot has room for metadata.
+	if s.cfg.TxChecksum && !s.cfg.MultiBuffer && offersChecksum(s.cfg) {
 		withMetadata := reg
 		withMetadata.Flags, withMetadata.Tx_metadata_len = unix.XDP_UMEM_TX_METADATA_LEN, metadataBytes
 		if s.register(&withMetadata) == nil {

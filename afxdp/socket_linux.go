@@ -48,6 +48,21 @@ func Open(cfg Config) (*Socket, error) {
 	if err := cfg.check(); err != nil {
 		return nil, fmt.Errorf("open AF_XDP socket: %w", err)
 	}
+	if cfg.Mode != Auto {
+		return open(cfg)
+	}
+	// The two modes cut their memory differently, so each has a socket of its own.
+	if features, known := declared(cfg.Ifindex); !known || features.ZeroCopy {
+		cfg.Mode = ZeroCopy
+		if s, err := open(cfg); err == nil || errors.Is(err, unix.EBUSY) {
+			return s, err
+		}
+	}
+	cfg.Mode = Copy
+	return open(cfg)
+}
+
+func open(cfg Config) (*Socket, error) {
 	fd, err := unix.Socket(unix.AF_XDP, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
 		return nil, fmt.Errorf("open AF_XDP socket: %w", err)
