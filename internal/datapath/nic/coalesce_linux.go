@@ -3,6 +3,7 @@ package nic
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/safchain/ethtool"
 	"golang.org/x/sys/unix"
@@ -10,16 +11,29 @@ import (
 
 // coalescer is the part of ethtool that tests replace with a scripted driver.
 type coalescer interface {
+	DriverName(name string) (string, error)
 	GetCoalesce(name string) (ethtool.Coalesce, error)
 	SetCoalesce(name string, c ethtool.Coalesce) (ethtool.Coalesce, error)
 }
 
 // Coalescing returns the present setting, or ErrNoCoalescing.
-func (d *Device) Coalescing() (Coalescing, error) {
-	var raw ethtool.Coalesce
-	err := d.named(func(name string) (err error) { raw, err = readCoalescing(d.tool, name); return err })
-	return Coalescing{raw.RxCoalesceUsecs, raw.RxMaxCoalescedFrames, raw.UseAdaptiveRxCoalesce != 0},
-		d.explain("read the coalescing", err)
+func (d *Device) Coalescing() (c Coalescing, err error) {
+	err = d.named(func(name string) (err error) { c, err = coalescing(d.tool, name); return err })
+	return c, d.explain("read the coalescing", err)
+}
+
+func coalescing(driver coalescer, name string) (Coalescing, error) {
+	raw, err := readCoalescing(driver, name)
+	special := specialUsecs(driver, name)
+	return Coalescing{
+		RxUsecs: raw.RxCoalesceUsecs, RxFrames: raw.RxMaxCoalescedFrames, Switchless: special != nil,
+		Adaptive: raw.UseAdaptiveRxCoalesce != 0 || slices.Contains(special, raw.RxCoalesceUsecs),
+	}, err
+}
+
+func specialUsecs(driver coalescer, name string) []uint32 {
+	driverName, _ := driver.DriverName(name) // one without a name is none of those
+	return adaptiveUsecs[driverName]
 }
 
 // SetCoalescing sets all three fields, so start from what Coalescing returned.
@@ -47,8 +61,12 @@ func setCoalescing(driver coalescer, name string, c Coalescing) (undo func(strin
 	undo = func(name string) error { return writeCoalescing(driver, name, saved) }
 	want := saved
 	want.RxCoalesceUsecs, want.RxMaxCoalescedFrames, want.UseAdaptiveRxCoalesce = c.RxUsecs, c.RxFrames, 0
-	if c.Adaptive {
+	switch special := specialUsecs(driver, name); {
+	case !c.Adaptive, slices.Contains(special, c.RxUsecs):
+	case special == nil:
 		want.UseAdaptiveRxCoalesce = 1
+	default:
+		want.RxCoalesceUsecs = special[0]
 	}
 	err = writeCoalescing(driver, name, want)
 	if errors.Is(err, unix.EOPNOTSUPP) || errors.Is(err, unix.EINVAL) || errors.Is(err, unix.ERANGE) {

@@ -124,7 +124,7 @@ func (d *Device) Info() (info Info, err error) {
 		if err != nil {
 			return err
 		}
-		info = linkInfo(l.Attrs())
+		info = linkInfo(l)
 		d.addDriverInfo(name, &info)
 		if index := l.Attrs().MasterIndex; index != 0 {
 			master, err := d.links.LinkByIndex(index)
@@ -138,11 +138,12 @@ func (d *Device) Info() (info Info, err error) {
 	return info, d.explain("read the state", err)
 }
 
-func linkInfo(a *netlink.LinkAttrs) Info {
+func linkInfo(l netlink.Link) Info {
+	a := l.Attrs()
 	info := Info{
 		Name: a.Name, Index: a.Index, MTU: a.MTU, RxQueues: max(a.NumRxQueues, 1), TxQueues: max(a.NumTxQueues, 1),
 		Up: a.RawFlags&unix.IFF_UP != 0, Carrier: a.RawFlags&unix.IFF_LOWER_UP != 0,
-		Ethernet: a.EncapType == "ether",
+		Ethernet: a.EncapType == "ether", Kind: l.Type(), MaxRxQueues: max(a.NumRxQueues, 1),
 	}
 	if a.Xdp != nil {
 		info.XDPProgram, info.XDPGeneric = a.Xdp.ProgId, a.Xdp.AttachMode == nl.XDP_ATTACHED_SKB
@@ -155,9 +156,10 @@ func (d *Device) addDriverInfo(name string, info *Info) {
 	if driver, err := d.tool.DriverInfo(name); err == nil {
 		info.Driver, info.Firmware, info.Bus = driver.Driver, driver.FwVersion, driver.BusInfo
 	}
-	if c, err := d.tool.GetChannels(name); err == nil && c.RxCount+c.CombinedCount > 0 {
-		info.RxQueues, info.CombinedQueues = int(c.RxCount+c.CombinedCount), int(c.CombinedCount)
-		info.TxQueues = cmp.Or(int(c.TxCount+c.CombinedCount), info.TxQueues)
+	d.addChannels(name, info)
+	info.MaxRxQueues = max(info.MaxRxQueues, info.RxQueues)
+	if ring, err := d.tool.GetRing(name); err == nil {
+		info.RxRing = int(ring.RxPending)
 	}
 	if mbps, err := d.tool.CmdGet(new(ethtool.EthtoolCmd), name); err == nil && mbps != math.MaxUint16 && mbps < math.MaxInt32 {
 		info.SpeedMbps = int(mbps)
@@ -165,4 +167,19 @@ func (d *Device) addDriverInfo(name string, info *Info) {
 	if ts, err := unix.IoctlGetEthtoolTsInfo(d.fd, name); err == nil {
 		info.HardwareStamps = ts.Rx_filters&(1<<unix.HWTSTAMP_FILTER_ALL) != 0
 	}
+}
+
+func (d *Device) addChannels(name string, info *Info) {
+	if c, err := d.tool.GetChannels(name); err == nil && c.RxCount+c.CombinedCount > 0 {
+		info.RxQueues, info.CombinedQueues = int(c.RxCount+c.CombinedCount), int(c.CombinedCount)
+		info.TxQueues = cmp.Or(int(c.TxCount+c.CombinedCount), info.TxQueues)
+	}
+}
+
+// QueuePairs returns how many queues both receive and transmit, or zero if the
+// driver does not say. Unlike Info, it is cheap enough to poll.
+func (d *Device) QueuePairs() int {
+	var info Info
+	_ = d.named(func(name string) error { d.addChannels(name, &info); return nil }) // a device that has gone has none
+	return min(info.RxQueues, info.TxQueues)
 }

@@ -50,7 +50,7 @@ func TestVeth(t *testing.T) {
 	a := testenv.Pair(t, netlab.Options{MTU: 3000, Queues: 3}).A
 	d := openIn(t, a, a.Dev)
 	info := must(d.Info())(t)
-	want := nic.Info{Name: a.Dev, Index: info.Index, Driver: "veth", MTU: 3000, RxQueues: 3, TxQueues: 3, SpeedMbps: 10000, Up: true, Carrier: true, Ethernet: true}
+	want := nic.Info{Name: a.Dev, Index: info.Index, Kind: "veth", MaxRxQueues: 3, Driver: "veth", MTU: 3000, RxQueues: 3, TxQueues: 3, SpeedMbps: 10000, Up: true, Carrier: true, Ethernet: true}
 	if info != want {
 		t.Errorf("got  %+v\nwant %+v", info, want)
 	}

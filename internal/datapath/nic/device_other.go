@@ -21,6 +21,12 @@ func (*Device) Close() error { return errNotLinux }
 // Info always fails here.
 func (*Device) Info() (Info, error) { return Info{}, errNotLinux }
 
+// Stack always fails here.
+func (*Device) Stack() (Stack, error) { return Stack{}, errNotLinux }
+
+// IgnoresUDPPorts finds none here.
+func (*Device) IgnoresUDPPorts() []string { return nil }
+
 // XDPFeatures always fails here.
 func (*Device) XDPFeatures() (XDPFeatures, error) { return XDPFeatures{}, errNotLinux }
 

@@ -27,11 +27,17 @@ type Restore = func() error
 type Info struct {
 	Name  string
 	Index int
+	// Kind is what `ip link add` calls the type, or "device" for hardware.
+	Kind string
 	// Driver, Firmware and Bus are empty where the device does not say.
 	Driver, Firmware, Bus string
 	MTU                   int
 	// RxQueues and TxQueues are the numbers in use, at least 1.
 	RxQueues, TxQueues int
+	// MaxRxQueues is the most that RxQueues can be raised to.
+	MaxRxQueues int
+	// RxRing is the number of buffers that a receive queue holds, zero if unknown.
+	RxRing int
 	// CombinedQueues is how many of each the driver manages in pairs.
 	CombinedQueues int
 	// SpeedMbps is zero if unknown.
@@ -49,6 +55,13 @@ type Info struct {
 	HardwareStamps bool
 }
 
+// Stack is the devices of the same namespace that a device's packets also cross.
+type Stack struct {
+	// Lower carry its packets, as a bond's ports and a VLAN's parent do. Upper are
+	// built on it. Both reach through every level, and have only what `ip link` shows.
+	Lower, Upper []Info
+}
+
 // XDPFeatures is what a driver declares. Linux 6.3 is the first to tell.
 type XDPFeatures struct {
 	// Native means that it runs XDP programs and can redirect to a socket.
@@ -57,7 +70,8 @@ type XDPFeatures struct {
 	// MultiBuffer is for packets that span frames, and ZeroCopyMultiBuffer
 	// for the same in zero-copy mode.
 	MultiBuffer, ZeroCopyMultiBuffer bool
-	// RxTimestamp means that XDP programs can read hardware stamps.
+	// RxTimestamp means that XDP programs can read hardware stamps. Linux 6.7
+	// is the first to tell.
 	RxTimestamp bool
 	// TxChecksum means that zero-copy sockets can leave checksums to the NIC.
 	TxChecksum bool
@@ -68,9 +82,30 @@ type Coalescing struct {
 	RxUsecs, RxFrames uint32
 	// Adaptive lets the driver choose.
 	Adaptive bool
+	// Switchless drivers have no adaptive-rx: see AdaptiveUsecs. It is only read.
+	Switchless bool
 }
 
+// adaptiveUsecs lists the values of rx-usecs that are no time but select a
+// driver's adaptive mode, its factory setting first.
+var adaptiveUsecs = map[string][]uint32{
+	"ixgbe": {1}, "ixgbevf": {1}, "igb": {3, 1}, "igbvf": {3, 1}, "igc": {3, 1}, "e1000": {3, 1}, "e1000e": {3, 1},
+}
+
+// AdaptiveUsecs returns the rx-usecs that stands for adaptive-rx on, if the
+// driver is one that lacks that switch.
+func AdaptiveUsecs(driver string) (usecs uint32, switchless bool) {
+	if values := adaptiveUsecs[driver]; values != nil {
+		return values[0], true
+	}
+	return 0, false
+}
+
+// String gives the setting as arguments of ethtool -C.
 func (c Coalescing) String() string {
+	if c.Switchless {
+		return fmt.Sprint("rx-usecs ", c.RxUsecs)
+	}
 	adaptive := "off"
 	if c.Adaptive {
 		adaptive = "on"

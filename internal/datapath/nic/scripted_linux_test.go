@@ -11,6 +11,8 @@ import (
 // strictDriver, like ice and i40e, takes no new interval while adaptive.
 type strictDriver struct{ ethtool.Coalesce }
 
+func (*strictDriver) DriverName(string) (string, error) { return "ice", nil }
+
 func (s *strictDriver) GetCoalesce(string) (ethtool.Coalesce, error) { return s.Coalesce, nil }
 
 func (s *strictDriver) SetCoalesce(_ string, c ethtool.Coalesce) (ethtool.Coalesce, error) {
@@ -36,6 +38,37 @@ func TestAdaptiveCoalescingIsRestored(t *testing.T) {
 	}
 	if driver.Coalesce != before {
 		t.Errorf("restored to %+v", driver.Coalesce)
+	}
+}
+
+// switchlessDriver refuses adaptive-rx.
+type switchlessDriver struct {
+	strictDriver
+	name string
+}
+
+func (s *switchlessDriver) DriverName(string) (string, error) { return s.name, nil }
+
+func (s *switchlessDriver) SetCoalesce(name string, c ethtool.Coalesce) (ethtool.Coalesce, error) {
+	if c.UseAdaptiveRxCoalesce != 0 {
+		return c, unix.EOPNOTSUPP
+	}
+	return s.strictDriver.SetCoalesce(name, c)
+}
+
+func TestAdaptiveModeWithoutASwitch(t *testing.T) {
+	for name, factory := range map[string]uint32{"ixgbe": 1, "igb": 3, "igc": 3} {
+		driver := &switchlessDriver{name: name}
+		for _, step := range []struct{ set, want Coalescing }{
+			{Coalescing{RxUsecs: 50}, Coalescing{RxUsecs: 50, Switchless: true}},
+			{Coalescing{RxUsecs: 50, Adaptive: true}, Coalescing{RxUsecs: factory, Adaptive: true, Switchless: true}},
+			{Coalescing{RxUsecs: 1}, Coalescing{RxUsecs: 1, Adaptive: true, Switchless: true}},
+		} {
+			_, setErr := setCoalescing(driver, "", step.set)
+			if got, err := coalescing(driver, ""); got != step.want || errors.Join(setErr, err) != nil {
+				t.Errorf("%s set to %#v is at %#v: %v, %v", name, step.set, got, setErr, err)
+			}
+		}
 	}
 }
 
