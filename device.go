@@ -3,9 +3,11 @@ package xdpudt
 import (
 	"errors"
 	"fmt"
+	"log/slog"
 	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/xdpudt/xdpudt/internal/datapath/link"
@@ -23,12 +25,13 @@ var devices = struct {
 // device is an interface with a loop on each of its queues.
 type device struct {
 	*xdplink.Device
-	id     xdplink.ID
-	name   string
-	spin   bool
-	queues []*loop.Port
-	closed chan struct{}
-	users  int // under devices' lock
+	id      xdplink.ID
+	name    string
+	spin    bool
+	closed  chan struct{}
+	watcher sync.WaitGroup
+	queues  atomic.Pointer[[]*loop.Port] // replaced, never changed in place
+	users   int                          // under devices' lock
 
 	mu        sync.RWMutex
 	endpoints map[uint16][]*Endpoint // by port
@@ -67,27 +70,53 @@ func openDevice(id xdplink.ID, cfg *Config) (*device, error) {
 	if err := x.StampError(); err != nil {
 		cfg.Logger.Warn("no hardware timestamps, using XDP's", "interface", cfg.Interface, "reason", err)
 	}
+	if err := x.Shortfall(); err != nil {
+		cfg.Logger.Warn("AF_XDP is in a slower mode than the driver has", "interface", cfg.Interface, "mode", x.Mode(), "reason", err)
+	}
 	d := &device{
 		Device: x, id: id, name: cfg.Interface, spin: cfg.Tuning.Spin,
 		closed: make(chan struct{}), endpoints: map[uint16][]*Endpoint{},
 	}
-	for i, queue := range x.Queues() {
-		if err := d.serve(queue, cfg.Tuning.loopOptions(i)); err != nil {
+	d.queues.Store(new([]*loop.Port))
+	for _, queue := range x.Queues() {
+		if err := d.serve(queue, &cfg.Tuning); err != nil {
 			return nil, errors.Join(err, d.close())
 		}
 	}
-	go func() {
-		select {
-		case <-x.Gone():
-			d.LinkFailed(errors.New("the interface was removed"))
-		case <-d.closed:
-		}
-	}()
+	tuning, log := cfg.Tuning, cfg.Logger
+	d.watcher.Go(func() { d.watch(&tuning, log) })
 	return d, nil
 }
 
-func (d *device) serve(queue link.Link, options loop.Options) error {
-	l, err := loop.New(options)
+// watch follows the interface's queues, until it is removed or the device closed.
+func (d *device) watch(tuning *Tuning, log *slog.Logger) {
+	ticker := time.NewTicker(xdplink.GrowEvery)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-d.closed:
+			return
+		case <-d.Gone():
+			go d.LinkFailed(errors.New("the interface was removed")) // which may close the device
+			return
+		case <-ticker.C:
+		}
+		added, err := d.Grow()
+		if err != nil {
+			log.Warn("a new queue is left to kernel UDP", "interface", d.name, "reason", err)
+		}
+		for _, queue := range added {
+			if err := d.serve(queue, tuning); err != nil {
+				go d.LinkFailed(err) // else the queue would swallow its packets
+			}
+		}
+	}
+}
+
+// serve is for one goroutine at a time.
+func (d *device) serve(queue link.Link, tuning *Tuning) error {
+	queues := *d.queues.Load()
+	l, err := loop.New(tuning.loopOptions(len(queues)))
 	if err != nil {
 		return err
 	}
@@ -96,9 +125,12 @@ func (d *device) serve(queue link.Link, options loop.Options) error {
 		l.Close()
 		return err
 	}
-	d.queues = append(d.queues, port)
+	d.queues.Store(new(append(slices.Clip(queues), port)))
 	return nil
 }
+
+// owns reports whether p is one of the queues. A nil device has none.
+func (d *device) owns(p *loop.Port) bool { return d != nil && slices.Contains(*d.queues.Load(), p) }
 
 func (d *device) mode() XDPMode { return XDPMode(d.Mode()) }
 
@@ -114,7 +146,8 @@ func (d *device) release() error {
 
 func (d *device) close() error {
 	close(d.closed)
-	for _, port := range d.queues {
+	d.watcher.Wait()
+	for _, port := range *d.queues.Load() {
 		port.Remove()
 		port.Loop().Close()
 	}
@@ -130,6 +163,9 @@ func (d *device) join(e *Endpoint) error {
 	}
 	if err := d.AddPort(e.local, e.v6Only); err != nil {
 		return err
+	}
+	if d.Stacked() {
+		e.socket.RefuseMerged()
 	}
 	d.endpoints[e.local.Port()] = append(d.endpoints[e.local.Port()], e)
 	return nil
@@ -149,7 +185,8 @@ func (d *device) leave(e *Endpoint) {
 // queueFor spreads flows over the queues until their packets show where RSS
 // puts them. Both ends of a veth pair make the same choice.
 func (d *device) queueFor(f *link.Flow) *loop.Port {
-	return d.queues[(int(f.Local.Port())+int(f.Remote.Port()))%len(d.queues)]
+	queues := *d.queues.Load()
+	return queues[(int(f.Local.Port())+int(f.Remote.Port()))%len(queues)]
 }
 
 func (d *device) endpointAt(to netip.AddrPort) *Endpoint {

@@ -68,6 +68,18 @@ func resolvePeer(ctx context.Context, udp, address string) ([]netip.AddrPort, er
 	return addrs, err
 }
 
+// zoned gives a link-local IPv6 address a zone, unless it has one.
+func zoned(a netip.AddrPort, zone string) (netip.AddrPort, error) {
+	ip := a.Addr()
+	switch {
+	case !ip.Is6() || !ip.IsLinkLocalUnicast() || ip.Zone() != "":
+		return a, nil
+	case zone == "":
+		return a, fmt.Errorf("%s is link-local and names no interface (add a zone, as in %[1]s%%eth0)", ip)
+	}
+	return netip.AddrPortFrom(ip.WithZone(zone), a.Port()), nil
+}
+
 // bare drops a zone, which has more than one spelling.
 func bare(a netip.AddrPort) netip.AddrPort {
 	return netip.AddrPortFrom(a.Addr().WithZone(""), a.Port())

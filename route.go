@@ -1,6 +1,7 @@
 package xdpudt
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -9,18 +10,35 @@ import (
 	"github.com/xdpudt/xdpudt/internal/datapath/xdplink"
 )
 
+// assumedMTU stands in for that of a route which could not be looked up.
+const assumedMTU = 1500
+
 // route is how one connection's packets leave this host.
 type route struct {
 	flow *link.Flow
 	mtu  int
-	// fallback says why they go through the kernel although an interface was named.
+	// fallback says why they go through the kernel for good, although an
+	// interface was named.
 	fallback string
 }
 
-func (r *route) bypasses() bool { return r.flow.Hop != nil }
+// bypasses reports whether they take AF_XDP now, which changes with the host's routes.
+func (r *route) bypasses() bool {
+	return r.flow.Hop != nil && r.fallback == "" && r.flow.Hop.Detour() == nil
+}
+
+// reason says why they do not, if an interface was named.
+func (r *route) reason() string {
+	if r.flow.Hop != nil && r.fallback == "" {
+		if err := r.flow.Hop.Detour(); err != nil {
+			return err.Error()
+		}
+	}
+	return r.fallback
+}
 
 func (r *route) release() {
-	if r.bypasses() {
+	if r.flow.Hop != nil {
 		r.flow.Hop.Release()
 	}
 }
@@ -32,25 +50,41 @@ func (e *Endpoint) routeTo(source netip.Addr, peer netip.AddrPort, strict bool) 
 		e.local.Addr().IsUnspecified() && !e.takes(peer.Addr()) {
 		return route{}, fmt.Errorf("%s cannot reach %s (bind an address of the peer's IP version)", e.local, peer.Addr())
 	}
-	chosen, mtu, err := e.socket.Route(peer)
+	peer, err := zoned(peer, cmp.Or(source.Zone(), e.cfg.Interface))
 	if err != nil {
 		return route{}, err
 	}
-	if source.IsUnspecified() {
-		source = chosen
+	r := route{flow: &link.Flow{Local: netip.AddrPortFrom(source, e.local.Port()), Remote: peer}, fallback: e.fallback}
+	if e.device != nil {
+		flow, mtu, err := e.device.NewFlow(*r.flow)
+		if err == nil {
+			return route{flow: flow, mtu: mtu}, nil
+		}
+		if strict && !errors.Is(err, xdplink.ErrLocalPeer) {
+			return route{}, err
+		}
+		r.fallback = err.Error()
 	}
-	local := netip.AddrPortFrom(source, e.local.Port())
-	r := route{flow: &link.Flow{Local: local, Remote: peer}, mtu: mtu, fallback: e.fallback}
-	if e.device == nil {
-		return r, nil
-	}
-	flow, mtu, err := e.device.NewFlow(local, peer)
-	if err == nil {
-		return route{flow: flow, mtu: mtu}, nil
-	}
-	if strict && !errors.Is(err, xdplink.ErrLocalPeer) {
+	chosen, mtu, err := e.socket.Route(peer)
+	switch {
+	case err == nil:
+		r.flow.Local, r.mtu = netip.AddrPortFrom(chosen, e.local.Port()), mtu
+		if !source.IsUnspecified() {
+			r.flow.Local = netip.AddrPortFrom(source, e.local.Port())
+		}
+	case strict || source.IsUnspecified():
 		return route{}, err
+	default:
+		// The look-up is not made from our port, by which a rule may choose the route.
+		r.mtu = assumedMTU
 	}
-	r.fallback = err.Error()
 	return r, nil
+}
+
+// leaveNATToKernel is for a route whose handshake is complete. The kernel has
+// sent our part of that, and so knows by now whether it translates the flow.
+func (e *Endpoint) leaveNATToKernel(r *route) {
+	if r.bypasses() && e.device.Translated(r.flow) {
+		r.fallback = "this host's NAT rewrites the connection's addresses or ports, which only the kernel does"
+	}
 }

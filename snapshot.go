@@ -10,21 +10,17 @@ import (
 	"github.com/xdpudt/xdpudt/internal/udt/engine"
 )
 
-func (c *Conn) path() Path {
-	if c.route.bypasses() {
-		return PathXDP
-	}
-	return PathUDP
-}
+func (c *Conn) path() Path { return c.Stats().Path }
 
 // Stats returns a snapshot of the connection.
 func (c *Conn) Stats() Stats {
 	c.mu.Lock()
 	es, stamps := c.engine.Stats(c.advance(mono.Now())), c.stamps
+	reason, hasHop := c.route.reason(), c.route.flow.Hop != nil
 	c.mu.Unlock()
 	st := Stats{
-		Path:              c.path(),
-		FallbackReason:    c.route.fallback,
+		Path:              PathUDP,
+		FallbackReason:    reason,
 		Timestamps:        cmp.Or(stamps, StampSocket),
 		Controller:        es.Controller,
 		Extended:          es.Extended,
@@ -44,8 +40,8 @@ func (c *Conn) Stats() Stats {
 		ReceiveQueueBytes: es.ReceiveQueueBytes,
 		Limited:           limitTimes(&es.Limited),
 	}
-	if c.route.bypasses() {
-		st.XDPMode, st.Timestamps = c.endpoint.device.mode(), cmp.Or(stamps, StampXDP)
+	if hasHop && reason == "" {
+		st.Path, st.XDPMode, st.Timestamps = PathXDP, c.endpoint.device.mode(), cmp.Or(stamps, StampXDP)
 	}
 	if es.HardwareStamps {
 		st.Timestamps = StampHardware
@@ -77,7 +73,7 @@ func (e *Endpoint) Stats() EndpointStats {
 	}
 	st.Path, st.FallbackReason, st.Conns = PathUDP, e.fallback, len(conns)
 	if e.device != nil {
-		st.Path, st.XDPMode, st.Queues = PathXDP, e.device.mode(), len(e.device.queues)
+		st.Path, st.XDPMode, st.Queues = PathXDP, e.device.mode(), len(*e.device.queues.Load())
 	}
 	st.Refused, st.Denied, st.Stray = e.refused.Load(), e.denied.Load(), e.stray.Load()
 	st.MemoryBytes, st.MemoryLimitBytes = e.sendBudget.UsedBytes()+e.receiveBudget.UsedBytes(), e.cfg.MemoryBytes

@@ -88,6 +88,20 @@ type Traffic struct {
 	MessagesExpired uint64
 }
 
+// PathPackets counts packets, of data and of control, by the way that they took in
+// this host. The two directions are independent: packets that arrive by another
+// interface, or that the XDP program has to pass on, take the kernel.
+type PathPackets struct {
+	SentXDP, SentKernel, ReceivedXDP, ReceivedKernel uint64
+}
+
+func (p *PathPackets) add(more PathPackets) {
+	p.SentXDP += more.SentXDP
+	p.SentKernel += more.SentKernel
+	p.ReceivedXDP += more.ReceivedXDP
+	p.ReceivedKernel += more.ReceivedKernel
+}
+
 // HostDrops counts packets lost inside this host. The rings and sockets are
 // shared, so the counts cover every connection that uses them.
 type HostDrops struct {
@@ -99,7 +113,10 @@ type HostDrops struct {
 
 // Stats is a snapshot of one connection. It stays readable after Close.
 type Stats struct {
-	Path Path
+	// Path is the way out at present, which follows the host's routes. Paths has
+	// what each direction really took.
+	Path  Path
+	Paths PathPackets
 	// XDPMode is the mode in use, never XDPAuto. It is empty on PathUDP.
 	XDPMode XDPMode
 	// FallbackReason says why Path is PathUDP although an Interface was named.
@@ -148,8 +165,9 @@ type EndpointStats struct {
 	// MemoryBytes is what the buffers hold now, of MemoryLimitBytes.
 	MemoryBytes, MemoryLimitBytes int64
 
-	// Traffic and Limited sum all connections, past and present.
+	// Traffic, Paths and Limited sum all connections, past and present.
 	Traffic
+	Paths     PathPackets
 	Limited   LimitTimes
 	HostDrops HostDrops
 }

@@ -44,6 +44,9 @@ type Hop interface {
 	// Suspect reports that packets go unanswered, so that the next hop's
 	// address is checked again now.
 	Suspect()
+	// Detour says why the route does not leave by the device at present, so that
+	// only the kernel can send the flow. It is nil otherwise.
+	Detour() error
 	// Release ends the flow's interest in the hop.
 	Release()
 }

@@ -157,8 +157,12 @@ func (t *Table) reroute() {
 	for _, path := range paths {
 		t.mu.Lock()
 		// A failed look-up leaves no next hop, until the next change.
-		route, _ := t.kernel.lookup(path.ends.source, path.ends.dest)
-		t.setHop(path, route.NextHop)
+		route, err := t.kernel.lookup(path.flow)
+		if t.setHop(path, route.NextHop); err != nil {
+			path.lost.Store(&err)
+		} else {
+			path.lost.Store(nil)
+		}
 		t.mu.Unlock()
 	}
 }

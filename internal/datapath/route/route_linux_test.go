@@ -52,7 +52,7 @@ func follow(t testing.TB, h *netlab.Host) (*Table, *atomic.Pointer[Host]) {
 
 func acquire(t testing.TB, table *Table, dest netip.Addr) (*Path, Route) {
 	t.Helper()
-	path, route, err := table.Acquire(netip.Addr{}, dest)
+	path, route, err := table.Acquire(Flow{Remote: netip.AddrPortFrom(dest, 9)})
 	must(t, err)
 	return path, route
 }
@@ -197,15 +197,15 @@ func TestUnusableDestinations(t *testing.T) {
 		l.A.IPv4: ErrLocal, l.A.IPv6: ErrLocal, netip.IPv6Loopback(): ErrLocal,
 		elsewhere: ErrOtherInterface, elsewhere.Next(): unix.ENETUNREACH,
 	} {
-		if _, _, err := table.Acquire(netip.Addr{}, dest); !errors.Is(err, want) {
+		if _, _, err := table.Acquire(Flow{Remote: netip.AddrPortFrom(dest, 9)}); !errors.Is(err, want) {
 			t.Errorf("%v: got %v, want %v", dest, err, want)
 		}
 	}
-	for want, e := range map[string]ends{
+	for want, e := range map[string]struct{ source, dest netip.Addr }{
 		"IP versions": {l.A.IPv4, l.B.IPv6}, "zone": {dest: netip.MustParseAddr("fe80::1%none")},
 		"single host": {l.A.IPv4, netip.MustParseAddr("255.255.255.255")},
 	} {
-		if _, _, err := table.Acquire(e.source, e.dest); err == nil || !strings.Contains(err.Error(), want) {
+		if _, _, err := table.Acquire(Flow{Local: netip.AddrPortFrom(e.source, 9), Remote: netip.AddrPortFrom(e.dest, 9)}); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%v: %v", e, err)
 		}
 	}

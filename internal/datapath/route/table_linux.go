@@ -27,18 +27,16 @@ type Table struct {
 
 	mu         sync.Mutex
 	host       Host
-	paths      map[ends]*Path
+	paths      map[Flow]*Path
 	neighbours map[netip.Addr]*neighbour
 }
 
-type ends struct{ source, dest netip.Addr }
-
-// Path is the way to one destination, shared by all who send there. Its
-// methods do not block.
+// Path is the way of one flow. Its methods do not block.
 type Path struct {
-	ends ends
+	flow Flow
 	refs atomic.Int64
 	hop  atomic.Pointer[neighbour] // nil while there is no route by our interface
+	lost atomic.Pointer[error]     // why, or nil
 }
 
 // MACs returns the addresses for a frame, or nil if they are not known.
@@ -51,6 +49,14 @@ func (p *Path) MACs() *MACs {
 
 // Routed reports whether the destination is still reached by our interface.
 func (p *Path) Routed() bool { return p.hop.Load() != nil }
+
+// Detour says why the flow has no route by our interface at present, or is nil.
+func (p *Path) Detour() error {
+	if lost := p.lost.Load(); lost != nil {
+		return *lost
+	}
+	return nil
+}
 
 // Suspect has the next hop's MAC checked, and looked for afresh if it is silent.
 func (p *Path) Suspect() {
@@ -76,7 +82,7 @@ func Open(ifindex int, onHost func(Host)) (*Table, error) {
 	t := &Table{
 		events: events, onHost: onHost,
 		wake: make(chan struct{}, 1), gone: make(chan struct{}), closed: make(chan struct{}),
-		paths: map[ends]*Path{}, neighbours: map[netip.Addr]*neighbour{},
+		paths: map[Flow]*Path{}, neighbours: map[netip.Addr]*neighbour{},
 	}
 	if t.kernel, err = openKernel(ifindex); err != nil {
 		events.Close()
@@ -104,9 +110,9 @@ func (t *Table) Close() {
 	t.kernel.close()
 }
 
-// Acquire asks the kernel for the route from source, which may be unspecified,
-// to dest. It starts to resolve the next hop, but does not wait for that.
-func (t *Table) Acquire(source, dest netip.Addr) (*Path, Route, error) {
+// Acquire asks the kernel for a flow's route. It starts to resolve the next hop,
+// but does not wait for that.
+func (t *Table) Acquire(f Flow) (*Path, Route, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	select {
@@ -117,23 +123,24 @@ func (t *Table) Acquire(source, dest netip.Addr) (*Path, Route, error) {
 	default:
 	}
 	// Asking each time also finds a path MTU that ICMP lowered, which is not announced.
-	route, err := t.kernel.lookup(source, dest)
+	route, err := t.kernel.lookup(f)
 	if err != nil {
 		return nil, Route{}, err
 	}
 	if route.MTU == 0 || route.MTU > t.host.MTU {
 		route.MTU = t.host.MTU
 	}
-	key := ends{route.Source, dest}
-	path := t.paths[key]
+	f.Local = netip.AddrPortFrom(route.Source, f.Local.Port())
+	path := t.paths[f]
 	if path == nil {
-		path = &Path{ends: key}
-		if t.paths[key] = path; len(t.paths) == 1 {
+		path = &Path{flow: f}
+		if t.paths[f] = path; len(t.paths) == 1 {
 			t.wakeWorker()
 		}
 	}
 	path.refs.Add(1)
 	t.setHop(path, route.NextHop)
+	path.lost.Store(nil)
 	return path, route, nil
 }
 

@@ -1,6 +1,7 @@
 package xdplink
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net"
@@ -8,6 +9,9 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/vishvananda/netns"
+
+	"github.com/xdpudt/xdpudt/afxdp"
 	"github.com/xdpudt/xdpudt/bpf"
 	"github.com/xdpudt/xdpudt/internal/datapath/link"
 	"github.com/xdpudt/xdpudt/internal/datapath/nic"
@@ -20,15 +24,22 @@ var ErrLocalPeer = route.ErrLocal
 // Device is our XDP program on one interface, with a socket on each queue that
 // both receives and transmits. Its methods are safe for concurrent use.
 type Device struct {
-	iface    iface
-	mode     Mode
-	queues   []*queue
-	routes   *route.Table
-	stampErr error
-	undo     []func() error
-	closing  sync.Once
+	iface     iface
+	settings  *nic.Device
+	namespace netns.NsHandle
+	rehearsal bool // for Check
+	mode      Mode
+	sockets   afxdp.Config // of every queue
+	// pairs is the driver's last count of queues. driverPairs of those are ones that
+	// it added for itself at the attach, as virtio_net does, and cannot send for us.
+	pairs, driverPairs  int
+	routes              *route.Table
+	stampErr, shortfall error
+	undo                []func() error
+	closing             sync.Once
 
 	mu      sync.Mutex
+	queues  []*queue
 	program *bpf.Program // nil once closed
 }
 
@@ -46,27 +57,36 @@ func (d *Device) open(name string, opt Options) error {
 	if !slices.Contains([]Mode{"", Auto, ZeroCopy, Copy, Generic}, opt.Mode) {
 		return fmt.Errorf("unknown mode %q (use auto, zerocopy, copy or generic)", opt.Mode)
 	}
-	dev, err := findLink(name)
-	if err != nil {
+	if _, err := findLink(name); err != nil {
 		return err
 	}
 	settings, err := nic.Open(name)
 	if err != nil {
 		return err
 	}
-	d.undo = append(d.undo, settings.Close)
-	if d.iface, err = inspect(dev, settings); err != nil {
+	d.settings, d.undo = settings, append(d.undo, settings.Close)
+	if d.namespace, err = netns.GetFromPath(threadNamespace); err != nil {
+		return err
+	}
+	d.undo = append(d.undo, d.namespace.Close)
+	if d.iface, err = inspect(settings); err != nil {
 		return err
 	}
 	if err := checkCapabilities(); err != nil {
 		return err
 	}
+	if err := checkSocket(); err != nil {
+		return fmt.Errorf("%w (%s)", err, cmp.Or(cureInAnyMode(err), "use kernel UDP"))
+	}
 	if opt.HardwareStamps {
 		d.stampErr = d.keep(enableStamps(settings, opt.Mode))
 	}
+	before := settings.QueuePairs()
 	if err := d.start(opt); err != nil {
 		return err
 	}
+	d.pairs = settings.QueuePairs()
+	d.driverPairs = max(d.pairs-before, 0)
 	if d.iface.carrier {
 		awaitCarrier(settings)
 	}
@@ -103,6 +123,7 @@ func (d *Device) setHost(host route.Host) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.program != nil {
+		_ = d.program.SetKnownPeersOnly(host.HasVLANs)
 		_ = d.program.SetDevice(host.MAC, min(host.MTU, d.iface.mtu))
 		_ = d.program.SetHostAddresses(host.Addresses)
 	}
@@ -110,6 +131,8 @@ func (d *Device) setHost(host route.Host) {
 
 // Queues returns a link for each socket. Any of them can send any flow.
 func (d *Device) Queues() []link.Link {
+	d.mu.Lock()
+	defer d.mu.Unlock()
 	links := make([]link.Link, len(d.queues))
 	for i, q := range d.queues {
 		links[i] = q
@@ -119,6 +142,14 @@ func (d *Device) Queues() []link.Link {
 
 // Mode returns the mode in use, which is never Auto.
 func (d *Device) Mode() Mode { return d.mode }
+
+// Shortfall says why Auto chose a slower mode than the driver claims to have, or is nil.
+func (d *Device) Shortfall() error { return d.shortfall }
+
+// Stacked reports whether packets cross another device first. Its GRO merges those
+// of a kernel socket that asks for UDP_GRO, and the program must pass merged ones
+// on. So the sockets that hold the device's ports should not ask.
+func (d *Device) Stacked() bool { return d.iface.stacked }
 
 // StampError says why Options.HardwareStamps had no effect, or is nil.
 func (d *Device) StampError() error { return d.stampErr }
@@ -166,22 +197,44 @@ func (d *Device) remove(all []netip.AddrPort) {
 	}
 }
 
-// NewFlow returns the flow from local to remote and the size of its largest IP
-// packet. An unspecified local address is replaced by the kernel's choice. The
-// caller releases the flow's Hop when done.
-func (d *Device) NewFlow(local, remote netip.AddrPort) (f *link.Flow, mtu int, err error) {
-	remote = netip.AddrPortFrom(remote.Addr().Unmap(), remote.Port())
-	path, found, err := d.routes.Acquire(local.Addr().Unmap(), remote.Addr())
+// NewFlow returns f with a Hop, and the size of its largest IP packet. An
+// unspecified local address is replaced by the kernel's choice. The caller
+// releases the Hop when done.
+func (d *Device) NewFlow(f link.Flow) (_ *link.Flow, mtu int, err error) {
+	f.Remote = netip.AddrPortFrom(f.Remote.Addr().Unmap(), f.Remote.Port())
+	local := netip.AddrPortFrom(f.Local.Addr().Unmap(), f.Local.Port())
+	path, found, err := d.routes.Acquire(route.Flow{Local: local, Remote: f.Remote, DSCP: f.DSCP})
 	if err != nil {
-		return nil, 0, fmt.Errorf("reach %v by AF_XDP on %s: %w", remote.Addr(), d.iface.name, err)
+		return nil, 0, fmt.Errorf("reach %v by AF_XDP on %s: %w", f.Remote.Addr(), d.iface.name, err)
 	}
 	source := found.Source
 	if source.IsLinkLocalUnicast() {
 		source = source.WithZone(d.iface.name)
 	}
-	f = &link.Flow{Local: netip.AddrPortFrom(source, local.Port()), Remote: remote, Hop: &hop{path: path}}
-	return f, min(found.MTU, d.iface.mtu), nil
+	f.Local, f.Hop = netip.AddrPortFrom(source, local.Port()), &hop{path: path, forget: d.know(f.Remote.Addr())}
+	return &f, min(found.MTU, d.iface.mtu), nil
 }
+
+// know tells the program of a peer that is reached without a VLAN tag. If that
+// fails, the peer's packets may take the kernel's way.
+func (d *Device) know(peer netip.Addr) (forget func()) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.program == nil || d.program.AddPeer(peer) != nil {
+		return func() {}
+	}
+	return func() {
+		d.mu.Lock()
+		defer d.mu.Unlock()
+		if d.program != nil {
+			_ = d.program.RemovePeer(peer) // as in remove
+		}
+	}
+}
+
+// Translated reports whether this host's NAT rewrites a flow, which only the kernel
+// can then send. It knows once the kernel has carried a packet of the flow.
+func (d *Device) Translated(f *link.Flow) bool { return d.routes.Translated(f.Local, f.Remote) }
 
 // Close detaches, and puts back the interface's settings. No queue may be in
 // use, except for Counters.
@@ -211,7 +264,7 @@ func (d *Device) stop() error {
 
 func (d *Device) closeSockets() (err error) {
 	for _, q := range d.queues {
-		err = errors.Join(err, q.socket.Close())
+		err = errors.Join(err, q.close())
 	}
 	return err
 }

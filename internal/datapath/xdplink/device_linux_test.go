@@ -114,7 +114,7 @@ func TestIdentify(t *testing.T) {
 func TestDownAndUpThenRemoved(t *testing.T) {
 	l := testenv.Pair(t, netlab.Options{})
 	a, b := open(t, l.A, Options{}), open(t, l.B, Options{})
-	if _, _, err := a.NewFlow(netip.AddrPort{}, netip.AddrPortFrom(l.A.IPv4, 1)); !errors.Is(err, ErrLocalPeer) {
+	if _, _, err := a.NewFlow(link.Flow{Remote: netip.AddrPortFrom(l.A.IPv4, 1)}); !errors.Is(err, ErrLocalPeer) {
 		t.Errorf("a flow to this host: %v", err)
 	}
 	f, _ := a.resolved(l.B.IPv6)
@@ -141,7 +141,7 @@ func TestDownAndUpThenRemoved(t *testing.T) {
 	if _, err := a.queues[0].Recv(make([]link.Packet, 1)); !errors.Is(err, afxdp.ErrGone) {
 		t.Errorf("Recv: %v", err)
 	}
-	if _, _, err := a.NewFlow(f.Local, f.Remote); err == nil {
+	if _, _, err := a.NewFlow(*f); err == nil {
 		t.Error("NewFlow worked")
 	}
 }
@@ -196,7 +196,7 @@ func TestReopeningLeaksNothing(t *testing.T) {
 		now := resources(t)
 		return now[0] <= before[0] && now[1] <= before[1] && now[2] <= before[2]
 	})
-	if grown, leak := residentKiB(t)-resident, cycles*(afxdp.Config{}).MemoryBytes()>>10; grown > leak/2 {
+	if grown, leak := residentKiB(t)-resident, cycles*(afxdp.Config{Mode: afxdp.Copy}).MemoryBytes()>>10; grown > leak/2 {
 		t.Errorf("grew by %d KiB: the frames are not unmapped", grown)
 	}
 }
@@ -210,7 +210,7 @@ func TestSingleBufferMTU(t *testing.T) {
 
 func TestMemoryScalesWithQueues(t *testing.T) {
 	for queues, wantChunks := range map[int]int{1: rxChunks, 8: rxChunks, 64: 1500} {
-		cfg, _ := iface{queues: queues}.size(afxdp.Config{}, DeviceBudgetBytes)
+		cfg, _ := iface{queues: queues}.size(afxdp.Config{Mode: afxdp.Copy}, DeviceBudgetBytes)
 		if cfg.RxChunks < wantChunks || queues*cfg.MemoryBytes() > DeviceBudgetBytes {
 			t.Errorf("%d queues: %+v", queues, cfg)
 		}

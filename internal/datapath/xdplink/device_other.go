@@ -30,6 +30,18 @@ func (*Device) Queues() []link.Link { return nil }
 // Mode returns none.
 func (*Device) Mode() Mode { return "" }
 
+// Grow adds none.
+func (*Device) Grow() ([]link.Link, error) { return nil, nil }
+
+// Stacked is false.
+func (*Device) Stacked() bool { return false }
+
+// Translated is false.
+func (*Device) Translated(*link.Flow) bool { return false }
+
+// Shortfall is nil.
+func (*Device) Shortfall() error { return nil }
+
 // StampError says that there is no AF_XDP.
 func (*Device) StampError() error { return errNotLinux }
 
@@ -40,7 +52,7 @@ func (*Device) AddPort(netip.AddrPort, bool) error { return errNotLinux }
 func (*Device) RemovePort(netip.AddrPort, bool) {}
 
 // NewFlow fails on this system.
-func (*Device) NewFlow(_, _ netip.AddrPort) (*link.Flow, int, error) { return nil, 0, errNotLinux }
+func (*Device) NewFlow(link.Flow) (*link.Flow, int, error) { return nil, 0, errNotLinux }
 
 // Gone is never closed.
 func (*Device) Gone() <-chan struct{} { return nil }

@@ -53,7 +53,7 @@ func open(t testing.TB, h *netlab.Host, opt Options) end {
 
 func (e end) flow(to netip.Addr) (f *link.Flow, maxPayload int) {
 	e.t.Helper()
-	f, mtu, err := e.NewFlow(netip.AddrPortFrom(netip.IPv6Unspecified(), port), netip.AddrPortFrom(to, port))
+	f, mtu, err := e.NewFlow(link.Flow{Local: netip.AddrPortFrom(netip.IPv6Unspecified(), port), Remote: netip.AddrPortFrom(to, port)})
 	must(e.t, err)
 	if to.Is4() {
 		return f, mtu - 28

@@ -1,8 +1,10 @@
 package xdplink
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"path/filepath"
 	"slices"
 	"time"
 
@@ -11,6 +13,8 @@ import (
 
 	"github.com/xdpudt/xdpudt/internal/datapath/nic"
 )
+
+const threadNamespace = "/proc/thread-self/ns/net"
 
 // carrierPatience covers the link negotiation after a NIC's reset.
 const carrierPatience = 10 * time.Second
@@ -28,11 +32,37 @@ type iface struct {
 	index        int
 	// queues counts those that both receive and transmit. A socket on any other
 	// would never send, and say nothing, so their packets are left to the kernel.
-	queues  int
-	mtu     int // at most MaxMTU
-	carrier bool
+	queues int
+	// maxQueues is the most that the interface may come to have.
+	maxQueues int
+	rxRing    int // zero if unknown
+	mtu       int // at most MaxMTU
+	carrier   bool
 	// virtual devices can hand over a kernel's packets that crossed no wire.
 	virtual bool
+	// stacked devices get their packets from others, whose GRO has seen them first.
+	stacked     bool
+	genericOnly bool
+	// declared is the driver's word on itself, if the kernel tells.
+	declared               nic.XDPFeatures
+	tells                  bool
+	separateZeroCopyQueues bool
+}
+
+func (i iface) mayZeroCopy() bool { return !i.tells || i.declared.ZeroCopy }
+
+// GenericOnly reports whether a device hands a native program on to its ports, as
+// a bond does and Hyper-V's NIC with its VF. Attaching and binding then succeed,
+// but the kernel drops what is redirected from another device than the socket's.
+func GenericOnly(info nic.Info, stack nic.Stack) bool {
+	return info.Kind == "bond" || info.Kind == "device" && len(stack.Lower) > 0
+}
+
+// SeparateZeroCopyQueues reports whether a device is an older mlx5, whose N
+// channels have zero-copy only on queues N to 2N-1, outside RSS.
+func SeparateZeroCopyQueues(info nic.Info) bool {
+	queues, _ := filepath.Glob("/sys/class/net/" + info.Name + "/queues/rx-*") // none, if they cannot be listed
+	return info.Driver == "mlx5_core" && len(queues) == 2*info.RxQueues
 }
 
 func findLink(name string) (netlink.Link, error) {
@@ -48,7 +78,7 @@ func Identify(name string) (ID, error) {
 	dev, err := findLink(name)
 	var namespace unix.Stat_t
 	if err == nil {
-		err = unix.Stat("/proc/thread-self/ns/net", &namespace)
+		err = unix.Stat(threadNamespace, &namespace)
 	}
 	if err != nil {
 		return ID{}, fmt.Errorf("AF_XDP on %s: %w", name, err)
@@ -57,7 +87,7 @@ func Identify(name string) (ID, error) {
 }
 
 // inspect describes an interface, or says why AF_XDP would not work on it.
-func inspect(dev netlink.Link, settings *nic.Device) (iface, error) {
+func inspect(settings *nic.Device) (iface, error) {
 	info, err := settings.Info()
 	switch {
 	case err != nil:
@@ -69,11 +99,36 @@ func inspect(dev netlink.Link, settings *nic.Device) (iface, error) {
 	case info.Master != "":
 		return iface{}, fmt.Errorf("the interface is part of %s, which has the routes (name that, or none to use kernel UDP)", info.Master)
 	}
+	stack, err := settings.Stack()
+	if err != nil {
+		return iface{}, err
+	}
+	// The kernel allows no program below another.
+	for _, dev := range append(stack.Upper, info) {
+		if dev.XDPProgram != 0 {
+			return iface{}, fmt.Errorf("another XDP program is attached to %s (%s)", dev.Name, cureTaken)
+		}
+	}
+	declared, untold := settings.XDPFeatures()
 	return iface{
 		name: info.Name, driver: info.Driver, index: info.Index,
-		queues: min(info.RxQueues, info.TxQueues), mtu: min(info.MTU, MaxMTU), carrier: info.Carrier,
-		virtual: dev.Type() != "device" || slices.Contains(paravirtual, info.Driver),
+		queues: Queues(info, stack), maxQueues: info.MaxRxQueues, rxRing: info.RxRing,
+		mtu: min(info.MTU, MaxMTU), carrier: info.Carrier,
+		virtual:     info.Kind != "device" || slices.Contains(paravirtual, info.Driver),
+		stacked:     len(stack.Lower) > 0 || !slices.Contains([]string{"device", "veth", "tuntap"}, info.Kind),
+		genericOnly: GenericOnly(info, stack),
+		declared:    declared, tells: untold == nil, separateZeroCopyQueues: SeparateZeroCopyQueues(info),
 	}, nil
+}
+
+// Queues returns how many of a device's queues get a socket. A packet on a bond
+// keeps the number of its port's queue, so the bond's higher ones stay empty.
+func Queues(info nic.Info, stack nic.Stack) int {
+	pairs, below := min(info.RxQueues, info.TxQueues), 0
+	for _, lower := range stack.Lower {
+		below = max(below, lower.MaxRxQueues)
+	}
+	return min(pairs, cmp.Or(below, pairs))
 }
 
 // awaitCarrier waits out the reset that attaching causes on many NICs, which

@@ -11,9 +11,21 @@ import (
 
 // Holds reports whether the calling thread has a capability, such as unix.CAP_BPF.
 func Holds(capability uint) bool {
-	var sets [2]unix.CapUserData
+	return heldSets()[capability/32].Effective&(1<<(capability%32)) != 0
+}
+
+func heldSets() (sets [2]unix.CapUserData) {
 	_ = unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0]) // on an error none is held
-	return sets[capability/32].Effective&(1<<(capability%32)) != 0
+	return sets
+}
+
+// renounce takes capabilities from the calling thread.
+func renounce(capabilities ...uint) error {
+	sets := heldSets()
+	for _, capability := range capabilities {
+		sets[capability/32].Effective &^= 1 << (capability % 32)
+	}
+	return unix.Capset(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0])
 }
 
 // MissingCapabilities names those that Open needs and the calling thread lacks.
@@ -31,7 +43,7 @@ func MissingCapabilities() (missing []string) {
 }
 
 // NeedsPerfmon reports whether err is a refusal by the verifier that CAP_PERFMON
-// may lift. Without it, older kernels forbid comparing pointers into a packet.
+// may lift. Without it, some older kernels forbid comparing pointers into a packet.
 func NeedsPerfmon(err error) bool {
 	_, refused := errors.AsType[*ebpf.VerifierError](err)
 	return refused && errors.Is(err, unix.EACCES) && !Holds(unix.CAP_PERFMON) && !Holds(unix.CAP_SYS_ADMIN)

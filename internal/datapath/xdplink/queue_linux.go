@@ -2,6 +2,7 @@ package xdplink
 
 import (
 	"errors"
+	"sync"
 	"sync/atomic"
 
 	"github.com/xdpudt/xdpudt/afxdp"
@@ -24,6 +25,7 @@ const (
 // hop is a flow's way out. The template belongs to the loop that uses the flow.
 type hop struct {
 	path     *route.Path
+	forget   func() // the peer
 	released atomic.Bool
 
 	// template was made from macs and ect.
@@ -34,9 +36,12 @@ type hop struct {
 
 func (h *hop) Suspect() { h.path.Suspect() }
 
+func (h *hop) Detour() error { return h.path.Detour() }
+
 func (h *hop) Release() {
 	if !h.released.Swap(true) {
 		h.path.Release()
+		h.forget()
 	}
 }
 
@@ -49,14 +54,39 @@ type queue struct {
 	frames  [maxBatch][]byte
 	down    bool // the last Flush found the interface down
 
+	// gate keeps the packets that wait for us within room chunks, at frameChunks
+	// each. It is nil unless the socket is zero-copy.
+	gate              *bpf.Gate
+	room, frameChunks int
+	closing           sync.Mutex // orders Counters and close
+	shed              uint64     // by the gate, at close
+
 	held      []heldFlow
 	heldCount int // datagrams in held
 
 	txDrops, badChecksums, malformed atomic.Uint64
 }
 
-func newQueue(socket *afxdp.Socket) *queue {
-	return &queue{socket: socket, offload: socket.OffloadsChecksum()}
+func (q *queue) guard(gate *bpf.Gate) {
+	q.gate = gate
+	q.moveGate()
+}
+
+// moveGate starts from the ring's true state, so no error can build up. Reading
+// the gate first counts a packet that arrives meanwhile twice, rather than never.
+func (q *queue) moveGate() {
+	taken := q.gate.Taken()
+	q.gate.SetLimit(taken + uint32(max(q.room-q.socket.Backlog(), 0)/q.frameChunks))
+}
+
+// close comes before the program's, in whose memory the gate lies.
+func (q *queue) close() error {
+	q.closing.Lock()
+	defer q.closing.Unlock()
+	if q.gate != nil {
+		q.shed, q.gate = q.gate.Shed(), nil
+	}
+	return q.socket.Close()
 }
 
 func (q *queue) FD() int { return q.socket.FD() }
@@ -65,6 +95,9 @@ func (q *queue) Recv(batch []link.Packet) (int, error) {
 	// Zero has to mean that nothing is left, so a batch of bad packets is followed by another.
 	for {
 		frames := q.frames[:q.socket.Receive(q.frames[:min(len(batch), maxBatch)])]
+		if q.gate != nil {
+			q.moveGate()
+		}
 		if len(frames) == 0 {
 			return 0, q.checkGone()
 		}
@@ -164,9 +197,14 @@ func (q *queue) Flush() (pending bool, err error) {
 }
 
 func (q *queue) Counters() link.Counters {
-	stats := q.socket.Stats()
+	q.closing.Lock()
+	defer q.closing.Unlock()
+	stats, shed := q.socket.Stats(), q.shed
+	if q.gate != nil {
+		shed = q.gate.Shed()
+	}
 	return link.Counters{
-		RxHostDrops:  stats.RxDropped,
+		RxHostDrops:  stats.RxDropped + shed,
 		TxHostDrops:  stats.TxDropped + q.txDrops.Load(),
 		BadChecksums: q.badChecksums.Load(),
 		Malformed:    q.malformed.Load(),

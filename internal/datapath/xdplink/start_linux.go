@@ -3,7 +3,6 @@ package xdplink
 import (
 	"errors"
 	"fmt"
-	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -18,33 +17,49 @@ type attempt struct {
 	multiBuffer bool
 }
 
-// attempts lists the ways to try, best first.
-func attempts(mode Mode, mtu int) []attempt {
+// attempts lists the ways to try, best first, or says why none would work.
+func (i iface) attempts(mode Mode, hasMultiBuffer bool) (list []attempt, err error) {
 	modes := []Mode{mode}
-	if mode == "" || mode == Auto {
+	switch auto := mode == "" || mode == Auto; {
+	case auto && i.genericOnly:
+		modes = []Mode{Generic}
+	case auto:
 		modes = []Mode{Auto, Generic}
+	case i.genericOnly && mode != Generic:
+		return nil, errors.New("a native program would run on the interface's ports, from which no packet reaches its sockets " +
+			"(use mode auto or generic)")
 	}
-	var list []attempt
 	for _, m := range modes {
 		// One buffer comes first, since more drivers have zero-copy for it.
-		if mtu <= SingleBufferMTU {
+		if i.mtu <= SingleBufferMTU {
 			list = append(list, attempt{m, false})
 		}
 		// Even at a small MTU, veth asks for this if its peer's is large.
-		if mtu > OnePageMTU || m != Generic {
+		if hasMultiBuffer && (i.mtu > OnePageMTU || m != Generic) {
 			list = append(list, attempt{m, true})
 		}
 	}
-	return list
+	if list == nil {
+		return nil, fmt.Errorf("MTU %d needs multi-buffer AF_XDP, which came in Linux 6.6 and this kernel lacks (lower the MTU to %d or less)",
+			i.mtu, OnePageMTU)
+	}
+	return list, nil
 }
 
 // start tries each way until one works or a failure would hold for them all.
 func (d *Device) start(opt Options) error {
+	attempts, err := d.iface.attempts(opt.Mode, hasMultiBuffer())
+	if err != nil {
+		return err
+	}
 	var reported error
 	var last Mode
-	for _, a := range attempts(opt.Mode, d.iface.mtu) {
+	for _, a := range attempts {
 		err := d.try(a, opt)
 		if err == nil {
+			if d.mode == Generic && d.iface.declared.Native {
+				d.shortfall = reported
+			}
 			return nil
 		}
 		err = errors.Join(err, d.stop())
@@ -67,38 +82,69 @@ func (d *Device) try(a attempt, opt Options) error {
 		return err
 	}
 	// The program comes first: zero-copy drivers cannot send without it.
-	if err := d.program.Attach(); err != nil {
-		return fmt.Errorf("%w%w", errAttach, err)
+	if !d.rehearsal {
+		if err := d.program.Attach(); err != nil {
+			return fmt.Errorf("%w%w", errAttach, err)
+		}
 	}
-	cfg := afxdp.Config{
-		Ifindex:     d.iface.index,
-		Mode:        map[Mode]afxdp.Mode{Auto: afxdp.Auto, ZeroCopy: afxdp.ZeroCopy, Copy: afxdp.Copy, Generic: afxdp.Copy}[a.mode],
-		FrameBytes:  max(d.iface.mtu+frame.EthernetBytes, minFrameBytes),
-		MultiBuffer: a.multiBuffer,
-		TxChecksum:  true,
-		BusyPoll:    opt.BusyPoll,
-	}
-	if err := d.openSockets(cfg); err != nil {
+	if err := d.bind(a, opt); err != nil {
 		return fmt.Errorf("%w%w", errBind, err)
 	}
-	d.mode = Copy
-	if a.mode == Generic {
-		d.mode = Generic
-	} else if d.queues[len(d.queues)-1].socket.ZeroCopy() {
-		d.mode = ZeroCopy
-	}
 	for i, q := range d.queues {
-		q.parser = frame.Parser{AcceptUnfinished: d.iface.virtual, Zone: d.iface.name}
-		if err := d.program.SetSocket(i, q.FD()); err != nil {
+		if err := d.steer(i, q); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
+// bind gives every queue a socket, all in one mode.
+func (d *Device) bind(a attempt, opt Options) error {
+	cfg := afxdp.Config{
+		Ifindex:     d.iface.index,
+		Mode:        afxdp.ZeroCopy,
+		FrameBytes:  max(d.iface.mtu+frame.EthernetBytes, minFrameBytes),
+		MultiBuffer: a.multiBuffer,
+		TxChecksum:  true,
+		BusyPoll:    opt.BusyPoll,
+	}
+	d.shortfall = nil
+	// Binding for zero-copy restarts a queue, which a rehearsal must not.
+	if a.mode == ZeroCopy || a.mode == Auto && d.iface.mayZeroCopy() && !d.rehearsal {
+		d.mode = ZeroCopy
+		err := d.openSockets(cfg)
+		if err == nil || a.mode == ZeroCopy || errors.Is(err, unix.EBUSY) {
+			return err
+		}
+		if d.iface.declared.ZeroCopy || d.iface.separateZeroCopyQueues {
+			d.shortfall = fmt.Errorf("no zero-copy: %w (%s)", err, d.iface.zeroCopyCure(err))
+		}
+	}
+	if d.mode, cfg.Mode = Copy, afxdp.Copy; a.mode == Generic {
+		d.mode = Generic
+	}
+	return d.openSockets(cfg)
+}
+
+// steer has the program send a queue's packets to its socket.
+func (d *Device) steer(number int, q *queue) error {
+	q.parser = frame.Parser{AcceptUnfinished: d.iface.virtual, Zone: d.iface.name}
+	if q.socket.ZeroCopy() || alwaysGate {
+		gate, err := d.program.Gate(number)
+		if err != nil {
+			return err
+		}
+		q.guard(gate)
+	}
+	return d.program.SetSocket(number, q.FD())
+}
+
+// alwaysGate lets a test on veth, which has no zero-copy, run the gate.
+var alwaysGate bool
+
 func (d *Device) load(a attempt, opt Options) (err error) {
 	variant := bpf.Options{
-		Ifindex: d.iface.index, Queues: d.iface.queues,
+		Ifindex: d.iface.index, Queues: d.iface.maxQueues,
 		Generic: a.mode == Generic, MultiBuffer: a.multiBuffer,
 		// Only native XDP on veth is known to get GSO packets split first.
 		PassUnfinished: d.iface.virtual && (d.iface.driver != "veth" || a.mode == Generic),
@@ -110,41 +156,6 @@ func (d *Device) load(a attempt, opt Options) (err error) {
 			return nil
 		}
 	}
-	d.program, err = bpf.Load(variant)
+	d.program, err = loadProgram(variant)
 	return err
-}
-
-// openSockets binds every queue, with less memory if the limit on locked
-// memory demands it.
-func (d *Device) openSockets(cfg afxdp.Config) error {
-	budget, patience := DeviceBudgetBytes, time.Now().Add(time.Second)
-	for {
-		sized, smallest := d.iface.size(cfg, budget)
-		err := d.bindQueues(sized)
-		if !errors.Is(err, unix.ENOBUFS) || smallest && time.Now().After(patience) {
-			return err
-		}
-		if err := d.closeSockets(); err != nil {
-			return err
-		}
-		d.queues = nil
-		if budget < DeviceBudgetBytes {
-			time.Sleep(20 * time.Millisecond) // the kernel takes a while to unlock a closed socket's memory
-		}
-		budget = min(budget/2, lockableBytes()/2)
-	}
-}
-
-func (d *Device) bindQueues(cfg afxdp.Config) error {
-	for cfg.Queue = range d.iface.queues {
-		socket, err := afxdp.Open(cfg)
-		if err != nil {
-			return err
-		}
-		d.queues = append(d.queues, newQueue(socket))
-		if !socket.ZeroCopy() {
-			cfg.Mode = afxdp.Copy // so the last queue tells whether all are zero-copy
-		}
-	}
-	return nil
 }

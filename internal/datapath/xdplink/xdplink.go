@@ -6,6 +6,17 @@
 // connections, so each port also needs a kernel socket that is read.
 package xdplink
 
+import (
+	"errors"
+	"time"
+)
+
+// ErrLockedMemory is Open's error when even the smallest rings cannot be locked.
+var ErrLockedMemory = errors.New("over the limit on locked memory")
+
+// GrowEvery is how often Device.Grow is worth calling.
+const GrowEvery = time.Second
+
 // Mode is how the sockets meet the driver.
 type Mode string
 
@@ -28,7 +39,8 @@ const (
 )
 
 // DeviceBudgetBytes bounds the frames of all queues together, unless there are
-// so many that each is down to its minimum.
+// so many that each is down to its minimum. The frames that fill a zero-copy
+// NIC's own rings come on top.
 const DeviceBudgetBytes = 256 << 20
 
 // Capabilities is what Open needs, and CAP_IPC_LOCK for full-size rings, as
