@@ -181,3 +181,12 @@ func addresses(subnet, number byte) (v4, v6 netip.Addr) {
 	return netip.AddrFrom4([4]byte{198, 18, subnet, number}),
 		netip.AddrFrom16([16]byte{0: 0xfd, 3: 0x18, 7: subnet, 15: number})
 }
+
+// AddCable joins the namespaces of two hosts by one more veth pair, both ends of
+// which have the given name, in a subnet of its own. It returns those ends.
+func (l *Lab) AddCable(a, b *Host, name string, subnet byte) (atA, atB *Host, err error) {
+	atA, atB = &Host{Dev: name, ns: a.ns}, &Host{Dev: name, ns: b.ns}
+	atA.IPv4, atA.IPv6 = addresses(subnet, 1)
+	atB.IPv4, atB.IPv6 = addresses(subnet, 2)
+	return atA, atB, connect(atA, atB, Options{}.withDefaults())
+}
