@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/xdpudt/xdpudt/internal/datapath/link"
+	"github.com/xdpudt/xdpudt/internal/datapath/mono"
 	"github.com/xdpudt/xdpudt/internal/udt/engine"
 	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
@@ -39,9 +40,23 @@ func (d *departed) has(key peerKey) bool {
 	return recent || older
 }
 
-// onHandshake takes a packet addressed to no connection.
-func (e *Endpoint) onHandshake(now time.Duration, p *link.Packet) {
+// forgetPeer takes c out of byPeer, under e.mu.
+func (e *Endpoint) forgetPeer(c *Conn) {
+	key := peerKey{c.peer, c.peerID}
+	if e.byPeer[key] == c {
+		delete(e.byPeer, key)
+	}
+	if c.greeting != nil {
+		e.departed.add(mono.Now(), key)
+	}
+}
+
+// onUnaddressed takes a packet addressed to no connection.
+func (e *Endpoint) onUnaddressed(now time.Duration, p *link.Packet) {
 	head, body, _ := wire.Parse(p.Data)
+	if head.Lead == uint32(wire.KindUnknown) && e.onUnknown(p, head) {
+		return
+	}
 	h, ok := wire.ParseHandshake(head, body)
 	if !ok || p.From.Port() == 0 {
 		e.stray.Add(1)
@@ -61,49 +76,53 @@ func (e *Endpoint) onHandshake(now time.Duration, p *link.Packet) {
 		e.denied.Add(1)
 	default:
 		reply, admitted := e.gate.Admit(now, key.addr, &h)
-		if admitted && e.accept(now, p, &h) {
-			return
-		}
 		if admitted {
+			why, ok := e.accept(now, p, &h)
+			if ok {
+				return
+			}
 			e.refused.Add(1)
-			reply = engine.Refusal(&h, p.From.Addr())
+			reply = engine.Refusal(&h, p.From.Addr(), why)
 		}
 		if reply == nil || !e.replies.allow(now) {
 			e.stray.Add(1)
 			return
 		}
-		_ = e.sendHandshake(p.To, p.From, reply)
+		_ = e.sendNow(p.To, p.From, reply)
 	}
 }
 
-// accept makes the connection for a client whose cookie was good, or reports
-// false if it is to be refused.
-func (e *Endpoint) accept(now time.Duration, p *link.Packet, h *wire.Handshake) bool {
+// accept makes the connection for a client whose cookie was good, or says why
+// it is to be refused.
+func (e *Endpoint) accept(now time.Duration, p *link.Packet, h *wire.Handshake) (_ wire.Reason, ok bool) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	key := peerKey{bare(p.From), h.ID}
-	if e.byPeer[key] != nil {
-		return true // another queue had a copy of the packet
-	}
-	if e.listener == nil || len(e.listener.backlog) == cap(e.listener.backlog) || e.admit() != nil {
-		return false
+	switch {
+	case e.byPeer[peerKey{bare(p.From), h.ID}] != nil:
+		return 0, true // another queue had a copy of the packet
+	case e.listener == nil || e.err != nil:
+		return wire.ReasonNotListening, false
+	case len(e.listener.backlog) == cap(e.listener.backlog):
+		return wire.ReasonBacklogFull, false
 	}
 	r, err := e.routeTo(p.To.Addr(), p.From, false)
 	if err != nil {
-		e.holds-- // never the last, since the listener has one
-		return false
+		return 0, false
 	}
 	proposal := e.propose(&r)
-	session, greeting, ok := engine.Accept(proposal, h)
+	session, greeting, suits := engine.Accept(proposal, h)
+	why := wire.ReasonIncompatible
+	if suits {
+		why, ok = e.admit()
+	}
 	if !ok {
 		r.release()
-		e.holds--
-		return false
+		return why, false
 	}
-	_ = e.sendHandshake(p.To, p.From, greeting) // before the application can write
+	_ = e.sendNow(p.To, p.From, greeting) // before the application can write
 	e.totals.Accepted++
 	e.listener.backlog <- e.newConn(now, proposal.ID, r, session, greeting)
-	return true
+	return 0, true
 }
 
 // propose makes our side of a handshake, with a free socket ID, under e.mu.

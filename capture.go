@@ -25,11 +25,11 @@ func (e *Endpoint) captureSent(from, to netip.AddrPort, head, body []byte) {
 	datagrams.Put(buf)
 }
 
-// sendHandshake sends through the kernel, which resolves the next hop on the
+// sendNow sends one packet through the kernel, which resolves the next hop on the
 // way. An error is no worse than a loss, so callers may ignore it.
-func (e *Endpoint) sendHandshake(from, to netip.AddrPort, packet []byte) error {
+func (e *Endpoint) sendNow(from, to netip.AddrPort, packet []byte) error {
 	if e.cfg.Capture != nil {
 		e.captureSent(from, to, packet, nil)
 	}
-	return e.socket.SendNow(from.Addr(), to, packet)
+	return e.holder().socket.SendNow(from.Addr(), to, packet)
 }

@@ -53,6 +53,8 @@ type Config struct {
 	// MTU caps the size of packets, IP header included, from 576 (1280 for
 	// IPv6) to 9000. Zero follows the route to the peer.
 	MTU int
+	// DSCP is the Differentiated Services class of every packet, from 0 to 63.
+	DSCP int
 	// Messages selects UDT's message mode, in which each Write is one message
 	// and each Read returns one. Both ends must agree.
 	Messages bool
@@ -81,16 +83,24 @@ type Config struct {
 	Allow []netip.Prefix
 
 	// DialTimeout bounds a handshake, as does the context. Zero selects
-	// DefaultDialTimeout.
+	// DefaultDialTimeout. In all three timeouts the largest Duration means never.
 	DialTimeout time.Duration
-	// PeerTimeout is the silence after which a peer counts as lost. Zero
-	// selects DefaultPeerTimeout.
+	// DialFailsFast ends a dial as soon as ICMP reports the port closed, as on
+	// TCP. Otherwise it keeps trying, in case the listener is about to start.
+	DialFailsFast bool
+	// PeerTimeout is how long a peer may leave us without an answer before it
+	// counts as lost. An idle one is first asked after 0.4 of it. Zero selects
+	// DefaultPeerTimeout.
 	PeerTimeout time.Duration
 	// Linger is how long a closed connection keeps offering its data to a
 	// live peer that takes none of it. Zero selects DefaultLinger.
 	Linger time.Duration
+	// CloseWaits makes Conn.Close wait for the peer's acknowledgement, and
+	// report what Drain would. Linger and PeerTimeout bound the wait.
+	CloseWaits bool
 
-	// Logger receives connection events. Nil discards them.
+	// Logger receives connection events. Nil discards them. One that blocks
+	// or panics loses records, and holds nothing up.
 	Logger *slog.Logger
 	// Capture sees every datagram of the endpoint; package pcap has a writer.
 	Capture Capturer

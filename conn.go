@@ -1,7 +1,6 @@
 package xdpudt
 
 import (
-	"context"
 	"net"
 	"net/netip"
 	"sync"
@@ -23,19 +22,18 @@ import (
 type Conn struct {
 	endpoint *Endpoint
 	id       wire.SocketID
-	peer     netip.AddrPort // without a zone
 	peerID   wire.SocketID
-	route    route
-	greeting []byte // our answer to a repeated handshake, if we owe one
-	spin     bool
-	task     loop.Task
-	retired  chan struct{} // closed once the endpoint has let go
-
-	// reading and writing admit one caller each, who may then copy without mu.
-	reading, writing sync.Mutex
+	// local and remote are the addresses of the handshake.
+	local, remote netip.AddrPort
+	peer          netip.AddrPort // the present one, without a zone; under the endpoint's lock
+	greeting      []byte         // our answer to a repeated handshake, if we owe one
+	spin          bool
+	task          loop.Task
+	retired       chan struct{} // closed once the endpoint has let go
 
 	mu             sync.Mutex // taken after a loop's lock and the endpoint's
 	engine         *engine.Conn
+	route          route
 	reader, writer waiter
 	flushed        sync.Cond
 	flushers       int
@@ -51,9 +49,12 @@ type Conn struct {
 func (e *Endpoint) newConn(now time.Duration, id wire.SocketID, r route, session engine.Session, greeting []byte) *Conn {
 	c := &Conn{
 		endpoint: e, id: id, peer: bare(r.flow.Remote), peerID: session.PeerID, route: r, greeting: greeting,
+		local: r.flow.Local, remote: r.flow.Remote,
 		spin: e.cfg.Tuning.Spin && e.device == nil, retired: make(chan struct{}), now: now,
 	}
-	c.reader.L, c.writer.L, c.flushed.L = &c.mu, &c.mu, &c.mu
+	c.reader.init(&c.mu)
+	c.writer.init(&c.mu)
+	c.flushed.L = &c.mu
 	cfg := engine.Config{
 		Seed:              uint64(id),
 		OverheadBytes:     engine.MSSOverhead + extraHeaderBytes(c.peer.Addr()),
@@ -76,19 +77,18 @@ func (e *Endpoint) newConn(now time.Duration, id wire.SocketID, r route, session
 		c.task.Init((*runner)(c), e.socketPort)
 	}
 	e.conns[id] = c
-	if greeting != nil {
-		e.byPeer[peerKey{c.peer, c.peerID}] = c
-	}
+	e.byPeer[peerKey{c.peer, c.peerID}] = c
 	c.task.Wake()
 	go c.logOpened(session.Extended)
 	return c
 }
 
 // LocalAddr returns our end's address, a *net.UDPAddr.
-func (c *Conn) LocalAddr() net.Addr { return net.UDPAddrFromAddrPort(c.route.flow.Local) }
+func (c *Conn) LocalAddr() net.Addr { return net.UDPAddrFromAddrPort(c.local) }
 
-// RemoteAddr returns the peer's address, a *net.UDPAddr.
-func (c *Conn) RemoteAddr() net.Addr { return net.UDPAddrFromAddrPort(c.route.flow.Remote) }
+// RemoteAddr returns the peer's address, a *net.UDPAddr. Both addresses stay
+// those of the handshake, also if an end moves.
+func (c *Conn) RemoteAddr() net.Addr { return net.UDPAddrFromAddrPort(c.remote) }
 
 func (c *Conn) opError(op string, err error) error {
 	if err == nil {
@@ -107,8 +107,13 @@ func (c *Conn) advance(now time.Duration) time.Duration {
 // act changes the engine from outside a loop, and tells whom that concerns.
 func (c *Conn) act(change func(now time.Duration)) {
 	c.mu.Lock()
+	defer c.unlockAndWake()
 	change(c.advance(mono.Now()))
 	c.notify()
+}
+
+// unlockAndWake also has the loop do whatever has fallen due meanwhile.
+func (c *Conn) unlockAndWake() {
 	due := c.hasten()
 	c.mu.Unlock()
 	if due {
@@ -125,104 +130,27 @@ func (c *Conn) hasten() bool {
 	return true
 }
 
-// Close ends the connection. It unblocks Read and Write at once, and delivers
-// what was written in the background; see Shutdown and Drain. It returns an
-// error if written data is known to be lost already. Unread data is discarded,
-// and the peer's further writes fail.
-func (c *Conn) Close() error { return c.opError("close", c.close(c.engine.Close, false)) }
-
-// Abort ends the connection and discards what was not yet delivered. An xdpudt
-// peer gets ErrReset, never io.EOF. It may follow Close.
-func (c *Conn) Abort() error {
-	_ = c.close(c.engine.Abort, true)
-	<-c.retired
-	return nil
-}
-
-// close leaves it to Drain to report lost data, unless accounted.
-func (c *Conn) close(how func(now time.Duration), accounted bool) (err error) {
-	c.act(func(now time.Duration) {
-		c.accounted = c.accounted || accounted
-		if err = net.ErrClosed; !c.closed {
-			c.closed, err = true, c.engine.LossErr()
-			closing.add(c)
-		}
-		c.reader.setDeadline(time.Time{})
-		c.writer.setDeadline(time.Time{})
-		how(now)
-	})
-	c.account()
-	return err
-}
-
-// account hands a connection that has both been closed and ended to Drain,
-// and to its endpoint's Shutdown.
-func (c *Conn) account() {
-	e := c.endpoint
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if !c.released || !c.closed {
-		return
-	}
-	var lost error
-	if !c.accounted {
-		lost = c.opError("close", c.engine.LossErr())
-	}
-	if _, failed := e.failed[c]; failed {
-		e.lost.add(lost)
-		delete(e.failed, c)
-	}
-	closing.remove(c, lost)
-}
-
-// Shutdown closes the connection and waits for it to end. It returns nil only
-// if the peer acknowledged every byte written. When ctx ends it aborts.
-func (c *Conn) Shutdown(ctx context.Context) error { return c.shutdown(ctx, c.engine.DeliveryErr) }
-
-func (c *Conn) shutdown(ctx context.Context, verdict func() error) error {
-	_ = c.close(c.engine.Close, true)
-	var cause error
-	select {
-	case <-c.retired:
-	case <-ctx.Done():
-		cause = ctx.Err()
-		_ = c.Abort()
-	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	err := verdict()
-	if err != nil && cause != nil {
-		err = alias{err, cause}
-	}
-	return c.opError("close", err)
-}
-
-// CloseWrite ends our stream after what has been written, and leaves the
-// other direction open. A plain UDT peer has no such thing, so with one the
-// error is errors.ErrUnsupported.
-func (c *Conn) CloseWrite() error {
-	err := net.ErrClosed
-	c.act(func(time.Duration) {
-		if !c.closed {
-			err = c.engine.CloseWrite()
-		}
-	})
-	return c.opError("close", err)
-}
-
 // SetMaxRate changes Config.MaxRate for this connection.
 func (c *Conn) SetMaxRate(rate BitRate) {
 	c.act(func(now time.Duration) { c.engine.SetMaxRate(now, rate.bytesPerSecond()) })
 }
 
-// SetController replaces the congestion controller. Nil selects the default.
+// SetController replaces the congestion controller. Nil selects the default, as
+// does a controller that panics as it starts.
 func (c *Conn) SetController(controller cc.Controller) {
 	if controller == nil {
 		controller = cc.Default()
 	}
-	c.act(func(now time.Duration) { c.engine.SetController(now, controller) })
+	c.act(func(now time.Duration) {
+		started := false
+		defer func() {
+			if !started { // the caller may recover from the panic, and a loop could not
+				c.engine.SetController(now, cc.Default())
+			}
+		}()
+		c.engine.SetController(now, controller)
+		started = true
+	})
 }
 
 // SetBufferBytes changes Config.BufferBytes for this connection, to 64 KiB or

@@ -1,12 +1,11 @@
 package xdpudt
 
 import (
-	"log/slog"
+	"slices"
 	"time"
 
 	"github.com/xdpudt/xdpudt/internal/datapath/link"
 	"github.com/xdpudt/xdpudt/internal/datapath/loop"
-	"github.com/xdpudt/xdpudt/internal/datapath/mono"
 	"github.com/xdpudt/xdpudt/internal/udt/engine"
 	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
@@ -28,6 +27,7 @@ type driver struct {
 	kernelStamp, userStamp time.Duration
 	stamps                 StampSource
 
+	roaming              roaming
 	strayRuns            int
 	movedAt, suspectedAt time.Duration
 	retiring, released   bool // the start and the end of retire
@@ -53,6 +53,7 @@ func (r *runner) Turn(now time.Duration, p *loop.Port, limit int) time.Duration 
 		c.suspectedAt = now
 		c.route.flow.Hop.Suspect()
 	}
+	c.checkSource(now)
 	c.notify()
 	if c.engine.Done() {
 		c.retiring = true
@@ -65,6 +66,10 @@ func (r *runner) Turn(now time.Duration, p *loop.Port, limit int) time.Duration 
 // Send implements engine.Output.
 func (r *runner) Send(head, body []byte) bool {
 	flow := r.route.flow
+	if r.endpoint.heir.Load() != nil && flow.Hop == nil {
+		_ = r.endpoint.sendNow(flow.Local, flow.Remote, slices.Concat(head, body))
+		return true
+	}
 	if !r.port.Send(flow, head, body) {
 		return false
 	}
@@ -97,7 +102,7 @@ func (c *Conn) receive(now time.Duration, p *loop.Port, run []link.Packet) {
 		c.engine.Receive(c.advance(max(now, c.input.At)), &c.input)
 	}
 	c.input.Data = nil
-	viaSocket := p == c.endpoint.socketPort
+	viaSocket := !c.endpoint.device.owns(p)
 	switch {
 	case c.kernelStamp == 0:
 		c.stamps = StampUser
@@ -142,14 +147,14 @@ func (c *Conn) strayed(now time.Duration, p *loop.Port) bool {
 func (c *Conn) greetAgain(packet []byte) {
 	head, body, _ := wire.Parse(packet)
 	if h, ok := wire.ParseHandshake(head, body); ok && c.greeting != nil && h.Step != wire.StepRendezvousDone {
-		_ = c.endpoint.sendHandshake(c.route.flow.Local, c.route.flow.Remote, c.greeting)
+		_ = c.endpoint.sendNow(c.route.flow.Local, c.route.flow.Remote, c.greeting)
 	}
 }
 
 func (c *Conn) onRepeatedHandshake(now time.Duration, packet []byte) {
-	c.greetAgain(packet)
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	c.greetAgain(packet)
 	c.engine.PeerStillShaking(c.advance(now))
 }
 
@@ -158,8 +163,7 @@ func (c *Conn) notify() {
 	if c.reader.waiting && c.engine.Readable() {
 		c.reader.wake()
 	}
-	// A writer that has become starved must wake to start polling.
-	if c.writer.waiting && (c.engine.Writable() || c.engine.Starved()) {
+	if c.writer.waiting && c.engine.Writable() {
 		c.writer.wake()
 	}
 	if c.flushers > 0 {
@@ -181,10 +185,7 @@ func (c *Conn) retire() {
 	if undelivered != nil {
 		e.failed[c] = struct{}{}
 	}
-	if key := (peerKey{c.peer, c.peerID}); e.byPeer[key] == c {
-		delete(e.byPeer, key)
-		e.departed.add(mono.Now(), key)
-	}
+	e.forgetPeer(c)
 	e.gone.Add(&stats.Traffic)
 	e.past.Add(&stats.Limited)
 	if failure != nil {
@@ -199,28 +200,4 @@ func (c *Conn) retire() {
 	c.mu.Unlock()
 	c.account()
 	close(c.retired)
-}
-
-func (c *Conn) logger() *slog.Logger {
-	return c.endpoint.cfg.Logger.With("local", c.route.flow.Local, "remote", c.route.flow.Remote)
-}
-
-// logOpened runs outside the loop, which a slow log must not hold up.
-func (c *Conn) logOpened(extended bool) {
-	c.logger().Debug("connection opened", "path", c.path(), "extended", extended)
-	if c.route.fallback != c.endpoint.fallback {
-		c.logger().Info("connection uses kernel UDP", "reason", c.route.fallback)
-	}
-}
-
-func (c *Conn) logClosed(stats *engine.Stats, failure, undelivered error) {
-	log := c.logger().With("sent_bytes", stats.BytesAcked, "received_bytes", stats.BytesReceived, "resent_packets", stats.PacketsResent)
-	switch {
-	case undelivered != nil:
-		log.Warn("connection failed", "error", undelivered)
-	case failure != nil:
-		log.Warn("connection failed", "error", failure)
-	default:
-		log.Debug("connection closed")
-	}
 }

@@ -2,8 +2,6 @@ package xdpudt
 
 import (
 	"io"
-	"net"
-	"os"
 	"slices"
 	"time"
 
@@ -23,17 +21,19 @@ const (
 // returns one message; if p is too short the error is io.ErrShortBuffer, and
 // the message stays queued.
 func (c *Conn) Read(p []byte) (int, error) {
-	c.reading.Lock()
-	defer c.reading.Unlock()
 	c.mu.Lock()
+	defer c.unlockAndWake() // reading may open the window
+	if err := c.reader.enter(); err != nil {
+		return 0, c.opError("read", err)
+	}
+	defer c.reader.leave()
 	n, err := c.read(p)
-	c.unlockAfterRead()
 	return n, c.opError("read", err)
 }
 
 func (c *Conn) read(p []byte) (int, error) {
 	if len(p) == 0 {
-		return 0, c.interruption(&c.reader)
+		return 0, c.reader.interruption()
 	}
 	if err := c.awaitData(); err != nil {
 		return 0, err
@@ -81,31 +81,10 @@ func (c *Conn) relock() {
 	c.mu.Lock()
 }
 
-// unlockAfterRead also has the loop announce a window that reading opened.
-func (c *Conn) unlockAfterRead() {
-	due := c.hasten()
-	c.mu.Unlock()
-	if due {
-		c.task.Wake()
-	}
-}
-
-// interruption returns why a caller must stop regardless of the peer, or nil.
-func (c *Conn) interruption(w *waiter) error {
-	switch {
-	case c.closed:
-		return net.ErrClosed
-	case w.expired:
-		return os.ErrDeadlineExceeded
-	default:
-		return nil
-	}
-}
-
 // awaitData waits, under mu, until a read would not have to.
 func (c *Conn) awaitData() error {
 	for first := true; ; first = false {
-		if err := c.interruption(&c.reader); err != nil || c.engine.Readable() {
+		if err := c.reader.interruption(); err != nil || c.engine.Readable() {
 			return err
 		}
 		switch {
@@ -136,8 +115,17 @@ func (c *Conn) pollForData() {
 // WriteTo writes the peer's stream to w until its end, straight from the
 // receive buffer. In message mode each message is one Write.
 func (c *Conn) WriteTo(w io.Writer) (int64, error) {
-	c.reading.Lock()
-	defer c.reading.Unlock()
+	c.mu.Lock()
+	err := c.reader.enter()
+	c.mu.Unlock()
+	if err != nil {
+		return 0, c.opError("read", err)
+	}
+	defer func() {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.reader.leave()
+	}()
 	var total int64
 	var message []byte
 	for {
@@ -153,7 +141,7 @@ func (c *Conn) WriteTo(w io.Writer) (int64, error) {
 		if total += int64(n); !c.endpoint.cfg.Messages {
 			c.mu.Lock()
 			c.engine.Consume(n)
-			c.unlockAfterRead()
+			c.unlockAndWake()
 		}
 		if err == nil && n < len(data) {
 			err = io.ErrShortWrite
@@ -167,7 +155,7 @@ func (c *Conn) WriteTo(w io.Writer) (int64, error) {
 // borrow waits for the next bytes of a stream, or copies out the next message.
 func (c *Conn) borrow(message *[]byte) ([]byte, error) {
 	c.mu.Lock()
-	defer c.unlockAfterRead()
+	defer c.unlockAndWake()
 	if err := c.awaitData(); err != nil {
 		return nil, err
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"slices"
 	"time"
 
@@ -43,10 +44,12 @@ func (c *Conn) WriteBuffers(bufs ...[]byte) (int64, error) {
 	if c.endpoint.cfg.Messages {
 		return c.writeJoined(bufs)
 	}
-	c.writing.Lock()
-	defer c.writing.Unlock()
 	c.mu.Lock()
-	n, err := c.write(bufs)
+	n, err := int64(0), c.writer.enter()
+	if err == nil {
+		n, err = c.write(bufs)
+		c.writer.leave()
+	}
 	c.unlockAfterWrite(n)
 	return n, c.opError("write", err)
 }
@@ -60,12 +63,12 @@ func (c *Conn) write(bufs [][]byte) (written int64, err error) {
 		return len(rest) > 0
 	}
 	if !more() {
-		if err = c.interruption(&c.writer); err == nil {
+		if err = c.writer.interruption(); err == nil {
 			err = c.engine.WriteErr()
 		}
 		return 0, err
 	}
-	if len(bufs) == 0 && c.interruption(&c.writer) == nil && c.engine.TakeFarewell(len(rest)) {
+	if len(bufs) == 0 && c.writer.interruption() == nil && c.engine.TakeFarewell(len(rest)) {
 		return int64(len(rest)), nil
 	}
 	for more() {
@@ -93,7 +96,7 @@ func (c *Conn) write(bufs [][]byte) (written int64, err error) {
 // reserve waits, under mu, for space in the send buffer.
 func (c *Conn) reserve() ([]byte, error) {
 	for {
-		if err := c.interruption(&c.writer); err != nil {
+		if err := c.writer.interruption(); err != nil {
 			return nil, err
 		}
 		if space, err := c.engine.Reserve(); len(space) > 0 || err != nil {
@@ -106,7 +109,7 @@ func (c *Conn) reserve() ([]byte, error) {
 func (c *Conn) commit(n int) error {
 	err := c.engine.Commit(n)
 	if err != nil && c.closed {
-		return c.interruption(&c.writer)
+		return c.writer.interruption()
 	}
 	return err
 }
@@ -135,7 +138,8 @@ func (c *Conn) unlockAfterWrite(bytes int64) {
 }
 
 // ReadFrom sends what r holds, reading it into the pages that make up the send
-// buffer. In message mode each Read of r is one message.
+// buffer. Each Read of r has 32 KiB or more to fill, as with io.Copy. In message
+// mode each is one message.
 func (c *Conn) ReadFrom(r io.Reader) (int64, error) {
 	if c.endpoint.cfg.Messages {
 		return io.CopyBuffer(struct{ io.Writer }{c}, struct{ io.Reader }{r}, make([]byte, buffer.MaxPageBytes))
@@ -168,14 +172,16 @@ func (c *Conn) ReadFrom(r io.Reader) (int64, error) {
 
 // writeDraft writes the filled part of a draft, without a copy where it can.
 func (c *Conn) writeDraft(draft *buffer.Draft, filled []byte) (int64, error) {
-	c.writing.Lock()
-	defer c.writing.Unlock()
 	c.mu.Lock()
 	defer c.unlockAfterWrite(int64(len(filled)))
-	for c.interruption(&c.writer) == nil && c.engine.QueueFull() {
+	if err := c.writer.enter(); err != nil {
+		return 0, err
+	}
+	defer c.writer.leave()
+	for c.writer.interruption() == nil && c.engine.QueueFull() {
 		c.awaitRoom()
 	}
-	if c.interruption(&c.writer) == nil && c.engine.Adopt(draft, len(filled)) {
+	if c.writer.interruption() == nil && c.engine.Adopt(draft, len(filled)) {
 		return int64(len(filled)), nil
 	}
 	return c.write([][]byte{filled})
@@ -204,12 +210,14 @@ func (c *Conn) WriteMessage(p []byte, opt MessageOptions) error {
 	if now := mono.Now(); opt.TTL != 0 && opt.TTL < engine.Never-now {
 		expires = now + opt.TTL
 	}
-	c.writing.Lock()
-	defer c.writing.Unlock()
 	c.mu.Lock()
 	defer c.unlockAfterWrite(int64(len(p)))
+	if err := c.writer.enter(); err != nil {
+		return c.opError("write", err)
+	}
+	defer c.writer.leave()
 	for {
-		if err := c.interruption(&c.writer); err != nil {
+		if err := c.writer.interruption(); err != nil {
 			return c.opError("write", err)
 		}
 		if ok, err := c.engine.WriteMessage(p, expires, !opt.Unordered); ok || err != nil {
@@ -220,7 +228,8 @@ func (c *Conn) WriteMessage(p []byte, opt MessageOptions) error {
 }
 
 // Flush waits until the peer has acknowledged all written before the call. That
-// means that it holds the bytes, not that its application has read them.
+// means that it holds the bytes, not that its application has read them. Close
+// ends the wait; a Flush that follows Close waits for the delivery.
 func (c *Conn) Flush(ctx context.Context) error {
 	defer context.AfterFunc(ctx, func() {
 		c.mu.Lock()
@@ -231,8 +240,11 @@ func (c *Conn) Flush(ctx context.Context) error {
 	defer c.mu.Unlock()
 	c.flushers++
 	defer func() { c.flushers-- }()
-	for written := c.engine.Written(); ; c.flushed.Wait() {
+	for written, wasClosed := c.engine.Written(), c.closed; ; c.flushed.Wait() {
 		done, err := c.engine.Delivered(written)
+		if !done && err == nil && c.closed != wasClosed {
+			err = net.ErrClosed
+		}
 		if !done && err == nil {
 			err = ctx.Err()
 		}

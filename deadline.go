@@ -2,6 +2,7 @@ package xdpudt
 
 import (
 	"net"
+	"os"
 	"sync"
 	"time"
 
@@ -18,6 +19,64 @@ type waiter struct {
 	// deadline is on the monotonic clock, so a step of the wall clock does not move it.
 	deadline time.Time
 	timer    *time.Timer
+	closed   bool
+
+	// One caller at a time is busy, and may copy without the lock. The others
+	// queue, and each is handed the place in turn.
+	queue        sync.Cond
+	queued       int
+	busy, handed bool
+}
+
+func (w *waiter) init(l sync.Locker) { w.L, w.queue.L = l, l }
+
+// interruption returns why a caller must stop regardless of the peer, or nil.
+func (w *waiter) interruption() error {
+	switch {
+	case w.closed:
+		return net.ErrClosed
+	case w.expired:
+		return os.ErrDeadlineExceeded
+	default:
+		return nil
+	}
+}
+
+// enter waits for the callers ahead. Unless it fails, the caller must leave.
+func (w *waiter) enter() error {
+	if !w.busy {
+		w.busy = true
+		return nil
+	}
+	w.queued++
+	defer func() { w.queued-- }()
+	for {
+		if err := w.interruption(); err != nil {
+			return err
+		}
+		if w.queue.Wait(); w.handed {
+			w.handed = false
+			return nil
+		}
+	}
+}
+
+func (w *waiter) leave() {
+	if w.busy = w.queued > 0; w.busy {
+		w.handed = true
+		w.queue.Signal()
+	}
+}
+
+func (w *waiter) interrupt() {
+	w.wake()
+	w.queue.Broadcast()
+}
+
+func (w *waiter) close() {
+	w.setDeadline(time.Time{})
+	w.closed = true
+	w.interrupt()
 }
 
 func (w *waiter) wait() {
@@ -50,7 +109,7 @@ func (w *waiter) setDeadline(t time.Time) {
 	}
 	left := time.Until(t)
 	if w.expired = left <= 0; w.expired {
-		w.wake()
+		w.interrupt()
 		return
 	}
 	w.deadline = time.Now().Add(left)
@@ -67,7 +126,7 @@ func (w *waiter) expire() {
 	defer w.L.Unlock()
 	if !w.deadline.IsZero() && time.Until(w.deadline) <= 0 {
 		w.expired = true
-		w.wake()
+		w.interrupt()
 	}
 }
 

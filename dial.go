@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/netip"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -40,13 +41,13 @@ func (e *Endpoint) Dial(ctx context.Context, addr string) (*Conn, error) {
 	if err != nil {
 		return nil, opError("dial", nil, nil, err)
 	}
-	deadline := time.Now().Add(e.cfg.DialTimeout)
-	if d, ok := ctx.Deadline(); ok && d.Before(deadline) {
-		deadline = d
+	timeout, began := e.cfg.DialTimeout, time.Now()
+	if deadline, ok := ctx.Deadline(); ok {
+		timeout = min(timeout, deadline.Sub(began))
 	}
 	var first error
 	for i, peer := range peers {
-		c, err := e.connect(ctx, peer, time.Until(deadline)/time.Duration(len(peers)-i), false)
+		c, err := e.connect(ctx, peer, (timeout-time.Since(began))/time.Duration(len(peers)-i), false)
 		if err == nil {
 			return c, nil
 		}
@@ -78,6 +79,9 @@ type dial struct {
 	id       wire.SocketID
 	peer     netip.AddrPort
 	route    route
+	// portClosed is set by ICMP, and cleared by any answer. closedNews tells of the first.
+	portClosed atomic.Bool
+	closedNews chan struct{}
 
 	mu     sync.Mutex // taken before the endpoint's
 	dialer *engine.Dialer
@@ -94,36 +98,69 @@ func (e *Endpoint) connect(ctx context.Context, peer netip.AddrPort, timeout tim
 	if err != nil {
 		return nil, err
 	}
-	giveUp := mono.Now() + timeout
+	if !rendezvous { // whose peer may well open its port after we do
+		defer e.socket.WatchClosed(peer, d.onPortClosed)()
+	}
+	defer func() {
+		// A Capture that panics comes this way too, and its caller may recover.
+		if d.cancel(net.ErrClosed); d.err != nil {
+			d.route.release()
+			e.release()
+		}
+	}()
+	began := mono.Now()
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	for {
 		select {
 		case <-d.ended:
-			if d.err != nil {
-				d.route.release()
-				e.release()
-			}
 			return d.conn, d.err
+		case <-d.closedNews:
+			d.cancel(alias{ErrPortClosed, ErrRefused})
 		case <-ctx.Done():
-			d.cancel(unanswered(ctx.Err()))
+			d.cancel(d.unanswered(ctx.Err()))
 		case <-timer.C:
-			if now := mono.Now(); now < giveUp {
-				timer.Reset(min(d.transmit(now), giveUp) - now)
+			if now := mono.Now(); now-began < timeout {
+				timer.Reset(min(d.transmit(now)-now, timeout-(now-began)))
 			} else if deadline, ok := ctx.Deadline(); ok && time.Until(deadline) < time.Millisecond {
-				d.cancel(unanswered(context.DeadlineExceeded))
+				d.cancel(d.unanswered(context.DeadlineExceeded))
 			} else {
-				d.cancel(timeoutError{ErrUnreachable})
+				d.cancel(d.unanswered(nil))
 			}
 		}
 	}
 }
 
-func unanswered(cause error) error {
-	if errors.Is(cause, context.DeadlineExceeded) {
-		return timeoutError{fmt.Errorf("%w: %w", cause, ErrUnreachable)}
+// onPortClosed believes a report that quotes our random socket ID.
+func (d *dial) onPortClosed(quote []byte) {
+	head, body, _ := wire.Parse(quote)
+	if h, ok := wire.ParseHandshake(head, body); !ok || h.ID != d.id {
+		return
 	}
-	return cause
+	if d.portClosed.Store(true); d.endpoint.cfg.DialFailsFast {
+		select {
+		case d.closedNews <- struct{}{}:
+		default:
+		}
+	}
+}
+
+// unanswered returns the error of a dial that its context ended, or with nil its timeout.
+func (d *dial) unanswered(cause error) error {
+	err := ErrUnreachable
+	if d.portClosed.Load() {
+		err = alias{ErrPortClosed, ErrUnreachable}
+	}
+	switch {
+	case cause == nil:
+		return timeoutError{err}
+	case errors.Is(cause, context.DeadlineExceeded):
+		return timeoutError{fmt.Errorf("%w: %w", cause, err)}
+	case errors.Is(err, ErrPortClosed):
+		return fmt.Errorf("%w: %w", cause, ErrPortClosed)
+	default:
+		return cause
+	}
 }
 
 func (e *Endpoint) startDial(peer netip.AddrPort, rendezvous bool) (*dial, error) {
@@ -139,14 +176,17 @@ func (e *Endpoint) startDial(peer netip.AddrPort, rendezvous bool) (*dial, error
 	if err != nil {
 		return nil, err
 	}
-	if err := e.admit(); err != nil {
+	if why, ok := e.admit(); !ok {
 		r.release()
-		return nil, err
+		if why == wire.ReasonTooManyConns {
+			return nil, fmt.Errorf("the endpoint has its limit of %d connections (close some, or raise Config.MaxConns)", e.cfg.MaxConns)
+		}
+		return nil, errors.New("the endpoint has no memory for another connection (close some, or raise Config.MemoryBytes)")
 	}
 	proposal := e.propose(&r)
 	d := &dial{
 		endpoint: e, id: proposal.ID, peer: bare(peer), route: r,
-		dialer: engine.NewDialer(proposal, rendezvous), ended: make(chan struct{}),
+		dialer: engine.NewDialer(proposal, rendezvous), ended: make(chan struct{}), closedNews: make(chan struct{}, 1),
 	}
 	e.dials[d.id] = d
 	if rendezvous {
@@ -165,7 +205,7 @@ func (d *dial) transmit(now time.Duration) time.Duration {
 
 func (d *dial) send(now time.Duration) {
 	if packet := d.dialer.Transmit(now); packet != nil && d.err == nil {
-		err := d.endpoint.sendHandshake(d.route.flow.Local, d.route.flow.Remote, packet)
+		err := d.endpoint.sendNow(d.route.flow.Local, d.route.flow.Remote, packet)
 		if errors.Is(err, syscall.ENETUNREACH) || errors.Is(err, syscall.EACCES) || errors.Is(err, syscall.EINVAL) {
 			d.end(nil, err)
 		}
@@ -179,6 +219,7 @@ func (d *dial) receive(now time.Duration, packet []byte) (connected bool) {
 	if d.conn != nil || d.err != nil {
 		return d.conn != nil
 	}
+	d.portClosed.Store(false)
 	d.dialer.Receive(now, packet)
 	if session, done, err := d.dialer.Result(); done {
 		d.end(&session, err)
@@ -211,7 +252,7 @@ func (d *dial) end(session *engine.Session, err error) {
 	}
 	greeting := d.dialer.Greeting()
 	if greeting != nil {
-		_ = e.sendHandshake(d.route.flow.Local, d.route.flow.Remote, greeting)
+		_ = e.sendNow(d.route.flow.Local, d.route.flow.Remote, greeting)
 	}
 	e.totals.Dialed++
 	d.conn = e.newConn(mono.Now(), d.id, d.route, *session, greeting)

@@ -44,25 +44,28 @@ func (e *Endpoint) dispatch(now time.Duration, p *loop.Port, run []link.Packet) 
 	}
 	from, dest := bare(run[0].From), wire.DestOf(run[0].Data)
 	for len(run) > 0 {
-		e.mu.RLock()
-		c, d := e.conns[dest], e.dials[dest]
+		c, peer, d := e.find(dest)
 		if dest == 0 {
+			e.mu.RLock()
 			d = e.meetings[from]
+			e.mu.RUnlock()
 		}
-		e.mu.RUnlock()
-
 		switch {
-		case c != nil && c.peer == from:
+		case c != nil && peer == from:
 			c.receive(now, p, run)
 			return
+		case c != nil:
+			c.onStranger(now, &run[0])
 		case d != nil && d.peer == from:
 			if d.receive(now, run[0].Data) && !wire.IsHandshake(run[0].Data) {
 				continue // it completed a rendezvous, and is the connection's first
 			}
 		case dest == 0:
-			e.onHandshake(now, &run[0])
+			e.onUnaddressed(now, &run[0])
+		case d != nil:
+			e.stray.Add(1)
 		default:
-			e.stray.Add(uint64(len(run)))
+			e.onOrphans(now, run)
 			return
 		}
 		run = run[1:]

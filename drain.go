@@ -5,9 +5,9 @@ import (
 	"context"
 	"fmt"
 	"maps"
+	"net/netip"
 	"slices"
 	"sync"
-	"time"
 )
 
 // closing holds the process's connections from Close until they end.
@@ -60,19 +60,14 @@ func (s *closingSet) snapshot() []*Conn {
 	return slices.Collect(maps.Keys(s.conns))
 }
 
-// awaitPort waits for the closed connections that hold a port.
-func (s *closingSet) awaitPort(port uint16, limit time.Duration) {
-	timeout := time.After(limit)
+// endpointsAt returns the holders of a port that closed connections still use.
+func (s *closingSet) endpointsAt(addr netip.AddrPort, namespace string) (found []*Endpoint) {
 	for _, c := range s.snapshot() {
-		if c.endpoint.local.Port() != port {
-			continue
-		}
-		select {
-		case <-c.retired:
-		case <-timeout:
-			return
+		if e := c.endpoint.holder(); e.overlaps(addr, namespace) && !slices.Contains(found, e) {
+			found = append(found, e)
 		}
 	}
+	return found
 }
 
 // Drain waits until every connection of this process that has been closed has

@@ -4,14 +4,12 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
-	"fmt"
 	"maps"
 	"net"
 	"net/netip"
 	"slices"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"time"
 
 	"github.com/xdpudt/xdpudt/internal/datapath/loop"
@@ -28,9 +26,10 @@ var socketLoops loop.Pool
 // Endpoint is one UDP port, which can listen and dial at the same time. Its
 // connections share a memory limit and a rate cap. It is safe for concurrent use.
 type Endpoint struct {
-	cfg    Config
-	local  netip.AddrPort
-	v6Only bool
+	cfg       Config
+	local     netip.AddrPort
+	v6Only    bool
+	namespace string
 	// socket holds the port. With a device it carries only the handshakes and
 	// what XDP passes on: local peers, other interfaces, fragments.
 	socket     *udplink.Socket
@@ -43,29 +42,31 @@ type Endpoint struct {
 	sendBudget, receiveBudget *buffer.Budget
 	sharedCap                 engine.SharedCap
 	gate                      engine.Gate
-	replies                   throttle
+	replies, resets           throttle
 	refused, denied, stray    atomic.Uint64
 
 	mu       sync.RWMutex
 	conns    map[wire.SocketID]*Conn
-	byPeer   map[peerKey]*Conn  // those that answer a repeated handshake
+	byPeer   map[peerKey]*Conn  // by the peer's address and ID
 	failed   map[*Conn]struct{} // ended with data lost, and not closed yet
 	lost     losses             // of those that were closed since
 	departed departed
 	dials    map[wire.SocketID]*dial
 	meetings map[netip.AddrPort]*dial // rendezvous, by peer
 	listener *Listener
-	// holds counts the owner, the listener, and each dial and connection. The
-	// port is given up with the last.
-	holds  int
-	err    error // why nothing new may start
-	totals EndpointStats
-	past   engine.LimitTimes
-	gone   engine.Traffic // of the connections that have ended
+	tenants  []*Endpoint // replaced, never changed in place
+	heir     atomic.Pointer[Endpoint]
+	// holds counts the owner, the listener, and each dial, connection and
+	// tenant. The port is given up with the last.
+	holds          int
+	owned, vacated bool
+	err            error // why nothing new may start
+	totals         EndpointStats
+	past           engine.LimitTimes
+	gone           engine.Traffic // of the connections that have ended
 
-	dropOwner sync.Once
-	released  chan struct{}
-	closeErr  error // set before released is closed
+	released chan struct{}
+	closeErr error // set before released is closed
 }
 
 // Open binds addr, a host:port. An empty host means every address of this
@@ -84,7 +85,12 @@ func open(ctx context.Context, addr string, given *Config) (*Endpoint, error) {
 	if err != nil {
 		return nil, err
 	}
+	return openOver(ctx, locals[0], cfg)
+}
+
+func openAt(local netip.AddrPort, cfg Config, tenants []*Endpoint) (_ *Endpoint, err error) {
 	e := &Endpoint{
+		namespace: networkNamespace(), tenants: tenants, owned: true,
 		cfg: cfg, v6Only: cfg.Network == "udp6", holds: 1, released: make(chan struct{}),
 		sendBudget: buffer.NewBudget(cfg.MemoryBytes / 2), receiveBudget: buffer.NewBudget(cfg.MemoryBytes / 2),
 		conns: map[wire.SocketID]*Conn{}, byPeer: map[peerKey]*Conn{}, failed: map[*Conn]struct{}{},
@@ -92,25 +98,15 @@ func open(ctx context.Context, addr string, given *Config) (*Endpoint, error) {
 	}
 	_, _ = rand.Read(e.gate.Secret[:]) // which never fails
 	e.SetMaxRate(cfg.EndpointMaxRate)
-	if e.socket, err = bind(locals[0], e.v6Only); err != nil {
+	if e.socket, err = udplink.Open(local, udplink.Options{V6Only: e.v6Only, DSCP: uint8(cfg.DSCP)}); err != nil {
 		return nil, err
 	}
 	e.local = e.socket.Addr()
 	if err := e.start(); err != nil {
 		return nil, errors.Join(err, e.stop())
 	}
+	e.lodge()
 	return e, nil
-}
-
-// bind opens the kernel socket. A port that this process is still giving up,
-// as after a restart of its server, is waited for.
-func bind(local netip.AddrPort, v6Only bool) (*udplink.Socket, error) {
-	socket, err := udplink.Open(local, udplink.Options{V6Only: v6Only})
-	if errors.Is(err, syscall.EADDRINUSE) {
-		closing.awaitPort(local.Port(), time.Second)
-		return udplink.Open(local, udplink.Options{V6Only: v6Only})
-	}
-	return socket, err
 }
 
 func (e *Endpoint) start() (err error) {
@@ -150,11 +146,20 @@ func (e *Endpoint) stop() (err error) {
 	if e.socketPort != nil {
 		socketLoops.Remove(e.socketPort)
 	}
+	if !e.vacated {
+		err = e.leavePort()
+	}
+	if e.device != nil {
+		err = errors.Join(err, e.device.release())
+	}
+	return err
+}
+
+func (e *Endpoint) leavePort() error {
 	if e.device != nil {
 		e.device.leave(e)
-		err = e.device.release()
 	}
-	return errors.Join(err, e.socket.Close())
+	return e.socket.Close()
 }
 
 // release drops one hold. It must not be called during a loop's turn.
@@ -167,13 +172,24 @@ func (e *Endpoint) release() {
 	}
 	e.mu.Unlock()
 	if last {
-		e.closeErr = e.stop()
+		e.closeErr = errors.Join(e.closeErr, e.stop())
+		if heir := e.heir.Load(); heir != nil {
+			heir.moveOut(e)
+		}
 		close(e.released)
 	}
 }
 
 // disown lets the endpoint end with its listener and connections.
-func (e *Endpoint) disown() { e.dropOwner.Do(e.release) }
+func (e *Endpoint) disown() {
+	e.mu.Lock()
+	owned := e.owned
+	e.owned = false
+	e.mu.Unlock()
+	if owned {
+		e.release()
+	}
+}
 
 // takes reports whether a packet for a local address, on our port, is ours.
 func (e *Endpoint) takes(to netip.Addr) bool {
@@ -197,8 +213,8 @@ func (e *Endpoint) SetMaxRate(rate BitRate) {
 	}
 }
 
-// halt stops the listener and the dials, and returns the connections and the
-// losses of those that are gone.
+// halt stops the listener and the dials, and returns the connections on the
+// port and the losses of those that are gone.
 func (e *Endpoint) halt(reason error) ([]*Conn, losses) {
 	e.mu.Lock()
 	if e.err == nil {
@@ -206,7 +222,12 @@ func (e *Endpoint) halt(reason error) ([]*Conn, losses) {
 	}
 	listener, dials, conns := e.listener, slices.Collect(maps.Values(e.dials)), slices.Collect(maps.Values(e.conns))
 	conns, lost := slices.AppendSeq(conns, maps.Keys(e.failed)), e.lost
+	tenants := e.tenants
 	e.mu.Unlock()
+	for _, t := range tenants {
+		theirs, _ := t.halt(reason)
+		conns = append(conns, theirs...)
+	}
 	for _, d := range dials {
 		d.cancel(reason)
 	}
@@ -230,7 +251,7 @@ func (e *Endpoint) fail(err error) {
 func (e *Endpoint) Close() error {
 	conns, _ := e.halt(net.ErrClosed)
 	for _, c := range conns {
-		_ = c.close(c.engine.Abort, false)
+		_, _ = c.close(c.engine.Abort, false)
 	}
 	e.disown()
 	<-e.released
@@ -244,25 +265,22 @@ func (e *Endpoint) Close() error {
 func (e *Endpoint) Shutdown(ctx context.Context) error {
 	conns, lost := e.halt(net.ErrClosed)
 	for _, c := range conns {
-		_ = c.close(c.engine.Close, true)
+		_, _ = c.close(c.engine.Close, true)
 	}
 	for _, c := range conns {
-		lost.add(c.shutdown(ctx, c.engine.LossErr))
+		lost.add(c.shutdown(ctx, false))
 	}
 	return errors.Join(lost.err(), e.Close())
 }
 
-// admit takes a hold for a new dial or connection, under e.mu.
-func (e *Endpoint) admit() error {
-	if e.err != nil {
-		return e.err
-	}
+// admit takes a hold for a new dial or connection, under e.mu, or names the limit that forbids it.
+func (e *Endpoint) admit() (_ wire.Reason, ok bool) {
 	if len(e.conns)+len(e.dials) >= e.cfg.MaxConns {
-		return fmt.Errorf("the endpoint has its limit of %d connections (close some, or raise Config.MaxConns)", e.cfg.MaxConns)
+		return wire.ReasonTooManyConns, false
 	}
 	if n := len(e.dials) + 1; !e.sendBudget.Admits(n) || !e.receiveBudget.Admits(n) {
-		return errors.New("the endpoint has no memory for another connection, which takes 128 KiB (close some, or raise Config.MemoryBytes)")
+		return wire.ReasonNoMemory, false
 	}
 	e.holds++
-	return nil
+	return 0, true
 }

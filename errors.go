@@ -4,7 +4,6 @@ import (
 	"errors"
 	"io"
 	"net"
-	"os"
 	"syscall"
 
 	"github.com/xdpudt/xdpudt/internal/udt/engine"
@@ -17,9 +16,10 @@ var (
 	ErrUnreachable = engine.ErrUnreachable
 	// ErrRefused means that the peer turned us away. It matches ECONNREFUSED.
 	ErrRefused = engine.ErrRefused
-	// ErrPeerLost means silence for Config.PeerTimeout. It matches ETIMEDOUT.
+	// ErrPeerLost means no answer for Config.PeerTimeout. It matches ETIMEDOUT.
 	ErrPeerLost = engine.ErrPeerLost
-	// ErrReset means that the peer aborted. It matches ECONNRESET.
+	// ErrReset means that the peer aborted or has restarted. It matches
+	// ECONNRESET, and after a restart ErrPeerLost too.
 	ErrReset = engine.ErrReset
 	// ErrPeerClosed means that the peer takes no more data. It matches EPIPE.
 	ErrPeerClosed = engine.ErrPeerClosed
@@ -29,8 +29,40 @@ var (
 	ErrMessageSize = engine.ErrMessageSize
 )
 
+// The causes of a failed dial. Only an xdpudt peer gives one for ErrRefused.
+var (
+	// ErrPortClosed means that ICMP reported nothing bound to the port. It matches
+	// ECONNREFUSED, and ErrUnreachable or, with Config.DialFailsFast, ErrRefused.
+	ErrPortClosed = errors.New("connection refused: the port is closed (start the listener, or check the address)")
+	// ErrNotListening is ErrRefused by an endpoint that has no listener.
+	ErrNotListening = engine.ErrNotListening
+	// ErrBacklogFull is ErrRefused at the peer's Config.Backlog.
+	ErrBacklogFull = engine.ErrBacklogFull
+	// ErrTooManyConns is ErrRefused at the peer's Config.MaxConns.
+	ErrTooManyConns = engine.ErrTooManyConns
+	// ErrNoMemory is ErrRefused at the peer's Config.MemoryBytes.
+	ErrNoMemory = engine.ErrNoMemory
+	// ErrIncompatible is ErrRefused because the ends differ, as in Config.Messages.
+	ErrIncompatible = engine.ErrIncompatible
+)
+
+// The causes of a failed delivery.
+var (
+	// ErrNarrowPath is ErrStalled on a path that drops packets for their size.
+	ErrNarrowPath = engine.ErrNarrowPath
+	// ErrDataDropped is ErrStalled on a path that drops our data for no known reason.
+	ErrDataDropped = engine.ErrDataDropped
+	// ErrLingerExpired is ErrStalled by a peer that took nothing for Config.Linger after Close.
+	ErrLingerExpired = engine.ErrLingerExpired
+	// ErrUnread is ErrPeerClosed by a peer that had not read all that it
+	// acknowledged. Conn.Shutdown returns it. It matches ECONNRESET too.
+	ErrUnread = engine.ErrUnread
+)
+
 var counterparts = [...]struct{ ours, standard error }{
 	{ErrRefused, syscall.ECONNREFUSED},
+	{ErrPortClosed, syscall.ECONNREFUSED},
+	{ErrUnread, syscall.ECONNRESET},
 	{ErrPeerLost, syscall.ETIMEDOUT},
 	{ErrReset, syscall.ECONNRESET},
 	{ErrPeerClosed, syscall.EPIPE},
@@ -63,11 +95,11 @@ func opError(op string, local, remote net.Addr, err error) error {
 	if err == nil || err == io.EOF { //nolint:errorlint // only the bare value means the stream's end
 		return err
 	}
-	if !errors.Is(err, os.ErrDeadlineExceeded) {
-		for _, c := range counterparts {
-			if errors.Is(err, c.ours) {
-				err = alias{err, c.standard}
-				break
+	_, timeout := err.(timeoutError) //nolint:errorlint // as OpError.Timeout looks for it
+	for _, c := range counterparts {
+		if errors.Is(err, c.ours) {
+			if err = (alias{err, c.standard}); timeout {
+				err = timeoutError{err}
 			}
 		}
 	}

@@ -54,7 +54,7 @@ func (e *Endpoint) routeTo(source netip.Addr, peer netip.AddrPort, strict bool) 
 	if err != nil {
 		return route{}, err
 	}
-	r := route{flow: &link.Flow{Local: netip.AddrPortFrom(source, e.local.Port()), Remote: peer}, fallback: e.fallback}
+	r := route{flow: &link.Flow{Local: netip.AddrPortFrom(source, e.local.Port()), Remote: peer, DSCP: uint8(e.cfg.DSCP)}, fallback: e.fallback}
 	if e.device != nil {
 		flow, mtu, err := e.device.NewFlow(*r.flow)
 		if err == nil {

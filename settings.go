@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"log/slog"
 	"math"
 	"net/netip"
 	"slices"
@@ -36,9 +35,7 @@ func settle(given *Config) (Config, error) {
 	c.DialTimeout = cmp.Or(c.DialTimeout, DefaultDialTimeout)
 	c.PeerTimeout = cmp.Or(c.PeerTimeout, DefaultPeerTimeout)
 	c.Linger = cmp.Or(c.Linger, DefaultLinger)
-	if c.Logger == nil {
-		c.Logger = slog.New(slog.DiscardHandler)
-	}
+	c.Logger = detach(c.Logger)
 	return c, c.check()
 }
 
@@ -57,6 +54,7 @@ func (c *Config) check() error {
 		fmt.Sprintf("Network is %q: choose udp4 or udp6, or leave it empty", c.Network))
 	need(c.MTU == 0 || c.MTU >= engine.MinMSS && c.MTU <= engine.MaxMSS,
 		fmt.Sprintf("MTU is %d: choose %d to %d, or 0 to follow the route", c.MTU, engine.MinMSS, engine.MaxMSS))
+	need(c.DSCP >= 0 && c.DSCP < 64, fmt.Sprintf("DSCP is %d: choose 0 to 63 (a TOS byte is four times that)", c.DSCP))
 	need(c.MaxRate.valid() && c.EndpointMaxRate.valid(),
 		fmt.Sprintf("MaxRate and EndpointMaxRate must be 0 or at least %d bit/s", minBitRate))
 	need(c.BufferBytes >= minBufferBytes, fmt.Sprintf("BufferBytes is %d: choose at least %d", c.BufferBytes, minBufferBytes))

@@ -66,6 +66,7 @@ type Loop struct {
 	crowd      crowd
 	attendance attendance
 	closing    bool
+	turnedAt   time.Duration
 	// sleepUntil is when the next turn is due, or zero if the loop is not going to sleep.
 	sleepUntil time.Duration
 
@@ -106,11 +107,13 @@ func New(options Options) (*Loop, error) {
 	if err := <-started; err != nil {
 		return nil, err
 	}
+	l.enrol()
 	return l, nil
 }
 
 // Close stops the loop, whose ports must have been removed.
 func (l *Loop) Close() {
+	l.withdraw()
 	l.mu.Lock()
 	l.closing = true
 	l.wake()
@@ -164,6 +167,7 @@ func (l *Loop) turn(poll bool) (now, wake time.Duration) {
 	more := l.receive()
 	l.takePosted()
 	now = mono.Now()
+	l.turnedAt = now
 	l.runDue(now)
 	if !l.traffic.calm(now) {
 		l.faceAway()

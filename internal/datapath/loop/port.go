@@ -45,12 +45,16 @@ func (l *Loop) Add(k link.Link, h Handler) (*Port, error) {
 	return p, nil
 }
 
-// Remove takes the link off its loop, which will not touch it again.
+// Remove takes the link off its loop, which will not touch it again. Its tasks
+// go on running, and what they send through it is dropped.
 func (p *Port) Remove() {
 	const patience = 50 // tries, for last words stuck behind a full queue
 	l := p.loop
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	if l.ports[p.fd] != p {
+		return // its descriptor may be another link's by now
+	}
 	for try := 0; try < patience && p.dirty && p.flush(); try++ {
 		l.mu.Unlock()
 		time.Sleep(retryFull)

@@ -62,6 +62,30 @@ func (t *Task) Run() {
 		t.Wake()
 		return
 	}
+	t.runAndUnlock(l)
+}
+
+// RunWithin is Run that waits for a turn that is under way, so that t's packets
+// have left when it returns. It waits no longer than limit, and so may be called anywhere.
+func (t *Task) RunWithin(limit time.Duration) {
+	l := t.Port().loop
+	if l.mu.TryLock() {
+		t.runAndUnlock(l)
+		return
+	}
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		l.mu.Lock()
+		t.runAndUnlock(l)
+	}()
+	select {
+	case <-done:
+	case <-time.After(limit):
+	}
+}
+
+func (t *Task) runAndUnlock(l *Loop) {
 	defer l.mu.Unlock()
 	defer crashOnPanic()
 	if t.Port().loop != l || l.closing {

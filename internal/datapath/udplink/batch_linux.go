@@ -17,10 +17,12 @@ func enableOffloads(fd int) (segmenting bool) {
 }
 
 // sendMessages returns how many messages left, or the error of the first.
-func sendMessages(fd int, m []message) (int, unix.Errno) { return mmsg(unix.SYS_SENDMMSG, fd, m) }
+func (s *Socket) sendMessages(m []message) (int, unix.Errno) { return mmsg(unix.SYS_SENDMMSG, s.fd, m) }
 
 // receiveMessages returns how many messages came, or the error of the first.
-func receiveMessages(fd int, m []message) (int, unix.Errno) { return mmsg(unix.SYS_RECVMMSG, fd, m) }
+func (s *Socket) receiveMessages(m []message) (int, unix.Errno) {
+	return mmsg(unix.SYS_RECVMMSG, s.fd, m)
+}
 
 // mmsg never blocks, so the scheduler is not told: it would hand the processor
 // to another thread during every large batch.

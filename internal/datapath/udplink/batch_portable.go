@@ -11,19 +11,19 @@ import (
 func enableOffloads(int) (segmenting bool) { return false }
 
 // sendMessages returns how many messages left, or the error of the first.
-func sendMessages(fd int, m []message) (int, unix.Errno) { return each(unix.SYS_SENDMSG, fd, m) }
+func (s *Socket) sendMessages(m []message) (int, unix.Errno) { return s.each(unix.SYS_SENDMSG, m) }
 
 // receiveMessages returns how many messages came, or the error of the first.
-func receiveMessages(fd int, m []message) (int, unix.Errno) { return each(unix.SYS_RECVMSG, fd, m) }
+func (s *Socket) receiveMessages(m []message) (int, unix.Errno) { return s.each(unix.SYS_RECVMSG, m) }
 
-func each(call uintptr, fd int, m []message) (int, unix.Errno) {
+func (s *Socket) each(call uintptr, m []message) (int, unix.Errno) {
 	for i := range m {
-		size, _, errno := unix.Syscall(call, uintptr(fd), uintptr(unsafe.Pointer(&m[i].Msghdr)), 0)
+		size, _, errno := unix.Syscall(call, uintptr(s.fd), uintptr(unsafe.Pointer(&m[i].Msghdr)), 0)
 		if errno != 0 && i == 0 {
 			return 0, errno
 		}
 		if errno != 0 {
-			discardErrors(fd) // the caller will not hear of this one
+			s.drainErrors() // the caller will not hear of this one
 			return i, 0
 		}
 		m[i].bytes = uint32(size)

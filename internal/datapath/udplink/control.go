@@ -10,13 +10,14 @@ import (
 
 // The ECN field is the low two bits of the TOS byte or traffic class.
 const (
+	ecnBits = 2
 	ecnMask = 0b11
 	ecnECT0 = 0b10
 	ecnCE   = 0b11
 )
 
 // controlBuffer holds one datagram's ancillary data, aligned for its headers.
-type controlBuffer [20]uint64
+type controlBuffer [24]uint64
 
 func (c *controlBuffer) bytes() []byte { return (*[unsafe.Sizeof(*c)]byte)(unsafe.Pointer(c))[:] }
 
@@ -51,7 +52,7 @@ func (s *Socket) appendECT(b []byte, to netip.Addr) []byte {
 		level, kind = unix.IPPROTO_IP, unix.IP_TOS
 	}
 	b, data := appendControl(b, level, kind, 4)
-	binary.NativeEndian.PutUint32(data, ecnECT0)
+	binary.NativeEndian.PutUint32(data, uint32(s.class)|ecnECT0)
 	return b
 }
 
@@ -63,6 +64,7 @@ type ancillary struct {
 	// segmentBytes is the size of the datagrams that GRO joined; the last may be shorter.
 	segmentBytes int
 	ce           bool
+	portClosed   bool // in the error queue
 }
 
 // parseControl reads control messages from the start of a controlBuffer.
@@ -93,6 +95,8 @@ func (a *ancillary) take(level, kind int32, data []byte) {
 		a.ce = native.Uint32(data)&ecnMask == ecnCE
 	case level == unix.IPPROTO_UDP && kind == udpGRO && len(data) >= 4:
 		a.segmentBytes = int(native.Uint32(data) & 0xffff)
+	case isPortClosed(level, kind, data):
+		a.portClosed = true
 	case level == unix.SOL_SOCKET:
 		a.wallNanos = parseStamp(kind, data)
 	}

@@ -94,7 +94,7 @@ func (s *Socket) read(b *rxBatch) error {
 	}
 	b.next, b.count = 0, 0
 	for range maxReadErrors {
-		n, errno := receiveMessages(s.fd, headers)
+		n, errno := s.receiveMessages(headers)
 		switch {
 		case errno == 0:
 			b.count = n
@@ -107,7 +107,7 @@ func (s *Socket) read(b *rxBatch) error {
 		case isFinal(errno):
 			return os.NewSyscallError("recvmsg", errno)
 		}
-		discardErrors(s.fd)
+		s.drainErrors()
 	}
 	return nil
 }

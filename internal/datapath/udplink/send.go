@@ -243,12 +243,12 @@ func (t *sender) stopSegmenting(peer netip.Addr) {
 // transmit returns how many messages left, or the error of the first.
 func (s *Socket) transmit(m []message) (sent int, errno unix.Errno) {
 	for range sendTries {
-		if sent, errno = sendMessages(s.fd, m); sent == len(m) || errno == unix.EAGAIN {
+		if sent, errno = s.sendMessages(m); sent == len(m) || errno == unix.EAGAIN {
 			break
 		}
 		// A short count hides an error too. ENOBUFS comes from a queue that may
 		// have taken part of a run, so that is not sent again.
-		discardErrors(s.fd)
+		s.drainErrors()
 		if sent > 0 || errno == unix.ENOBUFS {
 			break
 		}

@@ -33,6 +33,8 @@ const (
 type Options struct {
 	// V6Only keeps a socket on [::] from taking IPv4 as well.
 	V6Only bool
+	// DSCP is the class of every datagram, from 0 to 63. A flow's own is ignored.
+	DSCP uint8
 }
 
 // Socket is a non-blocking UDP socket that Go's poller does not know. IPv6
@@ -41,15 +43,17 @@ type Socket struct {
 	fd     int
 	addr   netip.AddrPort
 	v6Only bool
+	class  uint8 // the TOS byte or traffic class, without ECN
 
 	// life is read-locked while another goroutine than the loop's uses a
 	// descriptor, so that Close cannot free its number for reuse meanwhile.
 	life   sync.RWMutex
 	closed atomic.Bool
 
-	zones  zoneCache
-	router router
-	drops  dropCounter
+	zones    zoneCache
+	router   router
+	drops    dropCounter
+	watchers watchers
 
 	txDrops, truncated atomic.Uint64
 
@@ -79,7 +83,7 @@ func Open(local netip.AddrPort, opt Options) (*Socket, error) {
 }
 
 func open(local netip.AddrPort, opt Options) (_ *Socket, err error) {
-	s := &Socket{addr: local, v6Only: opt.V6Only || !local.Addr().IsUnspecified()}
+	s := &Socket{addr: local, v6Only: opt.V6Only || !local.Addr().IsUnspecified(), class: opt.DSCP << ecnBits}
 	if s.fd, err = s.newSocket(); err != nil {
 		return nil, err
 	}
@@ -139,7 +143,22 @@ func (s *Socket) newSocket() (int, error) {
 			return -1, os.NewSyscallError("setsockopt IPV6_V6ONLY", err)
 		}
 	}
+	if err := s.setClass(fd); err != nil {
+		unix.Close(fd)
+		return -1, err
+	}
 	return fd, nil
+}
+
+// setClass also serves the router's socket, since a route may depend on the class.
+func (s *Socket) setClass(fd int) (err error) {
+	if s.class != 0 && s.is6() {
+		err = unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_TCLASS, int(s.class))
+	}
+	if s.class != 0 && err == nil && (!s.is6() || s.carries4() && mappedUsesIPv4Options) {
+		err = unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_TOS, int(s.class))
+	}
+	return os.NewSyscallError("setsockopt DSCP", err)
 }
 
 // option is one integer socket option.

@@ -71,8 +71,10 @@ func parseStamp(kind int32, data []byte) (wallNanos int64) {
 	return int64(binary.NativeEndian.Uint64(data))*1e9 + int64(binary.NativeEndian.Uint32(data[8:]))*1e3
 }
 
-// discardErrors has nothing to do: an unconnected socket gets no ICMP errors.
-func discardErrors(int) {}
+// drainErrors has nothing to do: an unconnected socket gets no ICMP errors.
+func (*Socket) drainErrors() {}
+
+func isPortClosed(_, _ int32, _ []byte) bool { return false }
 
 // receiveDrops has no answer: the kernel counts drops for the whole host only.
 func receiveDrops(int) (drops uint32, ok bool) { return 0, false }

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"net/netip"
 	"os"
+	"sync"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -75,16 +76,47 @@ func parseStamp(kind int32, data []byte) (wallNanos int64) {
 	return 0
 }
 
-// discardErrors empties the error queue, which would keep the socket polling
-// ready. ICMP is easy to forge, so nothing is concluded from its contents.
-func discardErrors(fd int) {
-	var header unix.Msghdr
+// drainErrors empties the error queue, which would keep the socket polling
+// ready. ICMP is easy to forge, so only a watcher hears of it, with the quote
+// by which to judge it.
+func (s *Socket) drainErrors() {
+	report := reportPool.Get().(*errorReport)
+	defer reportPool.Put(report)
+	h := &report.header
 	for range 1024 { // if more remain, the kernel fails another call
-		_, _, errno := unix.RawSyscall(unix.SYS_RECVMSG, uintptr(fd), uintptr(unsafe.Pointer(&header)), unix.MSG_ERRQUEUE)
+		h.Namelen = uint32(unsafe.Sizeof(report.name))
+		h.SetControllen(len(report.control.bytes()))
+		n, _, errno := unix.RawSyscall(unix.SYS_RECVMSG, uintptr(s.fd), uintptr(unsafe.Pointer(&h.Msghdr)), unix.MSG_ERRQUEUE)
 		if errno != 0 {
 			return
 		}
+		if parseControl(report.control.bytes()[:h.Controllen]).portClosed {
+			s.watchers.tell(s.decode(&report.name), report.quote[:n])
+		}
 	}
+}
+
+// errorReport is one entry of the error queue.
+type errorReport struct {
+	header  message
+	name    rawAddr
+	iovec   unix.Iovec
+	control controlBuffer
+	quote   [quoteBytes]byte
+}
+
+var reportPool = sync.Pool{New: func() any {
+	r := new(errorReport)
+	r.iovec.Base = &r.quote[0]
+	r.iovec.SetLen(quoteBytes)
+	r.header.point(&r.name, &r.iovec, &r.control)
+	return r
+}}
+
+// isPortClosed reports whether a control message stands for ICMP's port unreachable.
+func isPortClosed(level, kind int32, data []byte) bool {
+	return (level == unix.IPPROTO_IP && kind == unix.IP_RECVERR || level == unix.IPPROTO_IPV6 && kind == unix.IPV6_RECVERR) &&
+		len(data) >= 4 && unix.Errno(binary.NativeEndian.Uint32(data)) == unix.ECONNREFUSED
 }
 
 func receiveDrops(fd int) (drops uint32, ok bool) {

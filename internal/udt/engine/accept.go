@@ -58,9 +58,11 @@ func echoOf(h *wire.Handshake, peer netip.Addr) wire.Handshake {
 }
 
 // Refusal returns the packet that turns an admitted client away.
-func Refusal(h *wire.Handshake, peer netip.Addr) []byte {
+func Refusal(h *wire.Handshake, peer netip.Addr, why wire.Reason) []byte {
 	echo := echoOf(h, peer)
-	echo.Step = wire.StepRefused
+	if echo.Step = wire.StepRefused; h.Asks {
+		echo.Reason = why
+	}
 	return echo.Marshal()
 }
 

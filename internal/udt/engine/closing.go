@@ -7,6 +7,7 @@ import (
 
 	"github.com/xdpudt/xdpudt/cc"
 	"github.com/xdpudt/xdpudt/internal/udt/wire"
+	"github.com/xdpudt/xdpudt/pacing"
 )
 
 type phase uint8
@@ -26,9 +27,8 @@ const (
 const (
 	goodbyes    = 6
 	resetCopies = 3
-	// farewellBytes holds a TLS alert. The second of two TLS ends to close
-	// always sends one, to a peer that is no longer listening.
-	farewellBytes = 128
+	// hurryBytes bounds what Hurry sends ahead of the pacer.
+	hurryBytes = 512 << 10
 )
 
 // closing ends the two streams and then the connection.
@@ -45,6 +45,9 @@ type closing struct {
 	writeClosed, closed bool // by CloseWrite or Close, and by Close
 	closedAt            time.Duration
 	finSent, finAcked   bool
+	hurry               bool
+	// unread is true if we closed on data that was not read, and peerUnread if the peer did.
+	unread, peerUnread bool
 
 	peerFin bool
 	final   uint64 // where the peer's stream ends, if peerFin
@@ -59,47 +62,6 @@ func (c *Conn) Done() bool { return c.closing.phase == phaseDone }
 
 // Err returns why the connection failed, or nil.
 func (c *Conn) Err() error { return c.closing.err }
-
-// DeliveryErr returns why some written bytes will never be acknowledged, or nil.
-func (c *Conn) DeliveryErr() error {
-	if c.closing.lostBytes > 0 {
-		return c.closing.sendErr
-	}
-	return nil
-}
-
-// LossErr is DeliveryErr, except for a farewell that the peer did not wait for.
-func (c *Conn) LossErr() error {
-	if c.closing.lostBytes <= farewellBytes && errors.Is(c.closing.sendErr, ErrPeerClosed) {
-		return nil
-	}
-	return c.DeliveryErr()
-}
-
-// TakeFarewell accepts one short write to a peer that has closed, as TCP would.
-// It counts as not delivered.
-func (c *Conn) TakeFarewell(bytes int) bool {
-	k := &c.closing
-	if bytes == 0 || bytes > farewellBytes || k.lostBytes > 0 || k.writeClosed || k.err != nil ||
-		!errors.Is(c.WriteErr(), ErrPeerClosed) || c.Unacked() {
-		return false
-	}
-	c.endSending(ErrPeerClosed)
-	c.sender.buf.Commit(bytes)
-	c.sender.offset, k.lostBytes = c.sender.buf.End(), uint64(bytes)
-	return true
-}
-
-// WriteErr returns why nothing more can be written, or nil.
-func (c *Conn) WriteErr() error {
-	if c.closing.sendErr == nil && c.closing.writeClosed {
-		return ErrWriteClosed
-	}
-	if c.closing.sendErr == nil && c.closing.phase != phaseOpen {
-		return ErrPeerClosed
-	}
-	return c.closing.sendErr
-}
 
 func (c *Conn) sendEnded() bool { return c.closing.sendErr != nil }
 
@@ -123,13 +85,32 @@ func (c *Conn) Close(now time.Duration) {
 	if k.closed {
 		return
 	}
-	k.writeClosed, k.closed, k.closedAt = true, true, now
+	k.writeClosed, k.closed, k.closedAt, k.unread = true, true, now, c.receiver.unreadBytes > 0
 	c.receiver.buf.Abandon()
 	c.receiver.unreadBytes = 0
 	c.gaps, c.inbox = gaps{}, inbox{}
 	if c.session.Extended {
 		c.acks.dueAt = 0
 	}
+}
+
+// Hurry has the next Transmit send what the windows and the rate caps allow
+// without waiting for the pacer, since the process may be about to exit.
+func (c *Conn) Hurry() { c.closing.hurry = true }
+
+func (c *Conn) sendLast(now time.Duration, out Output) (sent int) {
+	if !c.closing.hurry {
+		return 0
+	}
+	c.closing.hurry = false
+	s := &c.sender
+	pacer, until := s.pacer, s.offset+hurryBytes
+	s.pacer = pacing.Pacer{}
+	for burst := 1; burst > 0 && s.unsentBytes() > 0 && s.offset < until; sent += burst {
+		burst = c.sendBurst(now, out, 0)
+	}
+	s.pacer = pacer
+	return sent
 }
 
 // Abort gives up both streams at once.
@@ -212,6 +193,9 @@ func (c *Conn) closeFlags() wire.Flags {
 	if c.closing.closed {
 		flags |= wire.FlagClosed
 	}
+	if c.closing.unread {
+		flags |= wire.FlagUnread
+	}
 	return flags
 }
 
@@ -234,6 +218,7 @@ func (c *Conn) onFlags(now, at time.Duration, stamp wire.Micros, a *wire.Ack) {
 		k.finAcked = true
 	}
 	if a.Flags&(wire.FlagClosed|wire.FlagBye) != 0 {
+		k.peerUnread = k.peerUnread || a.Flags&wire.FlagUnread != 0
 		c.endSending(ErrPeerClosed)
 	}
 	if a.Flags&wire.FlagBye != 0 {

@@ -79,7 +79,7 @@ func TestAbortIsNotEOF(t *testing.T) {
 		p.a.toWrite = p.payloadOf(5000)
 		p.run(time.Second, nil)
 		p.a.Abort(p.now)
-		p.must(11*time.Second, "an error", func() bool { return p.b.readErr != nil })
+		p.must(13*time.Second, "an error", func() bool { return p.b.readErr != nil })
 		if !errors.Is(p.b.readErr, want) || len(p.b.got) != 5000 {
 			t.Errorf("plain %v: read %d bytes, then %v", plain, len(p.b.got), p.b.readErr)
 		}
@@ -102,7 +102,12 @@ func TestADeadPeerIsNoticedInTime(t *testing.T) {
 				p := newPair(t, setup{plain: plain})
 				p.b.filter = dropAll
 				enter(p)
-				p.must(10*time.Second, "the failure", p.a.Done)
+				// The timeout, and a round trip that counts for two timeouts at most.
+				limit := 10*time.Second + min(2*p.a.hostRTT.bound(), 20*time.Second)
+				if name == "idle" {
+					limit += p.a.quiet() + idleGrid // until the first question
+				}
+				p.must(limit, "the failure", p.a.Done)
 				if !errors.Is(p.a.Err(), ErrPeerLost) || errors.Is(p.a.readErr, io.EOF) {
 					t.Errorf("failed with %v, read %v", p.a.Err(), p.a.readErr)
 				}
@@ -149,7 +154,7 @@ func TestLingerEndsAWaitForAPeerThatNeverReads(t *testing.T) {
 	p.b.paused = true
 	p.sendAndClose(50_000)
 	p.must(61*time.Second, "giving up", p.a.Done)
-	if err := p.a.DeliveryErr(); !errors.Is(err, ErrStalled) {
+	if err := p.a.DeliveryErr(); !errors.Is(err, ErrStalled) || !errors.Is(err, ErrLingerExpired) {
 		t.Errorf("delivery: %v", err)
 	}
 	p.b.paused = false
@@ -160,7 +165,7 @@ func TestABlackHoleToAPlainPeerIsReported(t *testing.T) {
 	p := newPair(t, setup{plain: true})
 	p.a.filter, p.a.toWrite = narrowTo(1400), p.payloadOf(100_000)
 	p.must(20*time.Second, "the failure", p.a.Done)
-	if err := p.a.Err(); !errors.Is(err, ErrStalled) || !strings.Contains(err.Error(), "MTU") {
+	if err := p.a.Err(); !errors.Is(err, ErrStalled) || !errors.Is(err, ErrNarrowPath) || !strings.Contains(err.Error(), "MTU") {
 		t.Errorf("failed with %v", err)
 	}
 }

@@ -73,7 +73,7 @@ func New(now time.Duration, cfg Config, session Session) *Conn {
 	}
 	c.acks = acks{dueAt: Never, repeatAt: Never, everyBytes: 2 * session.PayloadBytes, limit: window}
 	c.mtu.nextAt = Never
-	c.liveness = liveness{heardAt: now, askedAt: now}
+	c.liveness = liveness{heardAt: now, askedAt: now, ranAt: now, waitingSince: Never}
 	if session.Unconfirmed {
 		c.liveness.holdUntil = now + confirmWait
 	}
@@ -106,7 +106,7 @@ func (c *Conn) Receive(now time.Duration, in *Input) {
 		c.traffic.Invalid++
 		return
 	}
-	c.liveness.heardAt, c.liveness.holdUntil = now, 0
+	c.heard(now)
 }
 
 // onControl reports whether the packet was valid.
@@ -129,6 +129,8 @@ func (c *Conn) onControl(now time.Duration, in *Input, h wire.Header, body []byt
 	switch h.Kind() {
 	case wire.KindReset:
 		c.finish(now, ErrReset)
+	case wire.KindChallenge:
+		c.liveness.challenge, c.liveness.challenged = h.Token(), true
 	case wire.KindProbe:
 		c.mtu.answerBytes = max(c.mtu.answerBytes, min(len(body), c.session.PayloadBytes))
 	case wire.KindProbeAck:
@@ -145,6 +147,7 @@ func (c *Conn) onControl(now time.Duration, in *Input, h wire.Header, body []byt
 // of data packets sent.
 func (c *Conn) Transmit(now time.Duration, out Output, limit int) int {
 	c.checkLiveness(now)
+	c.sendResponse(out)
 	sent := 0
 	if c.closing.phase == phaseOpen && now >= c.liveness.holdUntil {
 		c.checkRecovery(now)
@@ -152,7 +155,9 @@ func (c *Conn) Transmit(now time.Duration, out Output, limit int) int {
 		c.sendAck2(out)
 		c.sendNaks(now, out)
 		c.sendProbes(now, out)
-		sent = c.sendBurst(now, out, limit)
+		if sent = c.sendBurst(now, out, limit) + c.sendLast(now, out); sent > 0 || c.acks.ping {
+			c.liveness.asked(now)
+		}
 		c.sendAcks(now, out) // last, so that a report can tell of the burst
 		c.sendKeepAlive(now, out)
 	}
@@ -162,6 +167,9 @@ func (c *Conn) Transmit(now time.Duration, out Output, limit int) int {
 
 // NextWake returns when Transmit next has work. That may be in the past.
 func (c *Conn) NextWake() time.Duration {
+	if c.liveness.challenged && !c.Done() {
+		return 0
+	}
 	if c.closing.phase != phaseOpen {
 		return c.closing.nextAt
 	}

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"time"
@@ -165,7 +166,7 @@ func (d *Dialer) onListener(now time.Duration, h *wire.Handshake) {
 	switch {
 	case h.ISN != d.proposal.ISN:
 	case h.Step == wire.StepRefused:
-		d.done, d.err = true, ErrRefused
+		d.done, d.err = true, cmp.Or(refusals[h.Reason], ErrRefused)
 	case h.Step == wire.StepOpen && d.mine.Step == wire.StepOpen:
 		if rtt := wire.ToMicros(now).Sub(h.Stamp); h.Stamp != 0 && rtt >= 0 && rtt <= now-d.sentAt {
 			d.sample(rtt)
@@ -196,7 +197,7 @@ func (d *Dialer) onRendezvous(h *wire.Handshake) {
 		}
 	case h.Step != wire.StepRendezvous && h.Step != wire.StepConfirm:
 	case !d.proposal.suits(h):
-		d.done, d.err = true, fmt.Errorf("%w: the peer wants version %d, socket type %d and MSS %d", ErrRefused, h.Version, h.Type, h.MSS)
+		d.done, d.err = true, fmt.Errorf("%w: the peer wants version %d, socket type %d and MSS %d", ErrIncompatible, h.Version, h.Type, h.MSS)
 	case d.mine.Step == wire.StepRendezvous || h.Step == wire.StepRendezvous:
 		d.peer = *h
 		d.setStep(wire.StepConfirm)

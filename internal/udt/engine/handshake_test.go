@@ -45,7 +45,7 @@ func shake(t *testing.T, c, s Proposal, lost uint) (dialled, accepted Session, e
 		if admitted {
 			var ok bool
 			if accepted, reply, ok = Accept(s, h); !ok {
-				reply = Refusal(h, clientAddr.Addr())
+				reply = Refusal(h, clientAddr.Addr(), wire.ReasonIncompatible)
 			}
 		}
 		if now += time.Millisecond; passes() {

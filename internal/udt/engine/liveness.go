@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/xdpudt/xdpudt/cc"
 	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
 
@@ -20,12 +21,33 @@ const (
 // liveness notices a peer that has gone. Only the end that has heard nothing
 // speaks up, and the answer serves both, so an idle connection costs two
 // packets per 0.4 PeerTimeout.
+//
+// A peer is not to blame for silence while nobody asked it anything, or while
+// we were too stalled to ask again.
 type liveness struct {
-	heardAt   time.Duration
-	askedAt   time.Duration
-	holdUntil time.Duration // nothing is sent before this, unless the peer speaks
+	heardAt time.Duration
+	askedAt time.Duration // by a keep-alive
+	// waitingSince is when the first unanswered question left, or Never.
+	waitingSince time.Duration
+	ranAt        time.Duration // the latest Transmit
+	holdUntil    time.Duration // nothing is sent before this, unless the peer speaks
 	// jammedAt is since when a part of a message has filled our window, or zero.
 	jammedAt time.Duration
+
+	challenge  wire.Token
+	challenged bool
+}
+
+// asked notes that something has left which the peer has to answer.
+func (l *liveness) asked(now time.Duration) { l.waitingSince = min(l.waitingSince, now) }
+
+// heard notes a valid packet from the peer.
+func (c *Conn) heard(now time.Duration) {
+	l := &c.liveness
+	if l.waitingSince != Never && c.session.Extended && now-l.waitingSince > c.quiet()+c.hostRTT.bound() {
+		c.recovery.stuckSince = now // that was an outage, and is no evidence of a stall
+	}
+	l.heardAt, l.waitingSince, l.holdUntil = now, Never, 0
 }
 
 // PeerStillShaking reports that the peer has repeated its handshake, so it does
@@ -47,12 +69,12 @@ func (c *Conn) quiet() time.Duration {
 	if c.cfg.PeerTimeout == 0 {
 		return maxQuiet
 	}
-	return min(c.cfg.PeerTimeout*2/5, maxQuiet)
+	return min(c.cfg.PeerTimeout/5*2, maxQuiet)
 }
 
 func (c *Conn) keepAliveAt() time.Duration {
 	l, quiet := &c.liveness, c.quiet()
-	again, since := quiet/8, l.heardAt
+	again, since := max(quiet/8, min(c.hostRTT.mean()/4, quiet)), l.heardAt
 	if !c.session.Extended {
 		// libudt does not answer. It speaks once we have been silent for
 		// 300 ms or more, and that is also its only cue to resend a lost tail.
@@ -63,6 +85,9 @@ func (c *Conn) keepAliveAt() time.Duration {
 	if quiet > 10*idleGrid {
 		at += idleGrid - at%idleGrid
 	}
+	if last := c.lastCallAt(); l.askedAt < last {
+		return min(at, last)
+	}
 	return at
 }
 
@@ -71,6 +96,7 @@ func (c *Conn) sendKeepAlive(now time.Duration, out Output) {
 		return
 	}
 	c.liveness.askedAt = now
+	c.liveness.asked(now)
 	if c.session.Extended {
 		c.ping()
 		c.sendAck(now, out, false, 0)
@@ -111,14 +137,33 @@ func (c *Conn) onPing(now, at time.Duration, stamp wire.Micros) {
 	c.acks.dueAt = 0
 }
 
-func (c *Conn) lostAt() time.Duration { return after(c.liveness.heardAt, c.cfg.PeerTimeout) }
+// lastCallAt is when the peer is asked once more, so that any outage shorter
+// than PeerTimeout is survived.
+func (c *Conn) lastCallAt() time.Duration { return after(c.liveness.waitingSince, c.cfg.PeerTimeout) }
 
-// lingerAt does not hold it against the peer that our own pacing keeps data back.
-func (c *Conn) lingerAt() time.Duration {
-	if !c.closing.closed || !c.awaitsPeer() && c.liveness.holdUntil == 0 {
-		return Never
+// lostAt leaves a round trip for the answer to the last call. An estimate that
+// has gone wrong cannot put it off for long.
+func (c *Conn) lostAt() time.Duration {
+	trip := min((c.hostRTT.bound()+cc.SYN)/2, c.cfg.PeerTimeout) * 2
+	return after(c.lastCallAt(), trip)
+}
+
+// excuseOwnStall takes the time by which this turn is late off every clock that
+// runs against the peer.
+func (c *Conn) excuseOwnStall(now time.Duration) {
+	l, r, k := &c.liveness, &c.recovery, &c.closing
+	ranAt := l.ranAt
+	if l.ranAt = now; now-ranAt < cc.SYN {
+		return
 	}
-	return after(max(c.closing.closedAt, c.recovery.progressAt), c.cfg.Linger)
+	late := now - max(ranAt, min(c.keepAliveAt(), c.recoveryWake()))
+	if late < cc.SYN {
+		return
+	}
+	if l.waitingSince != Never {
+		l.waitingSince += late
+	}
+	r.stuckSince, k.closedAt = min(r.stuckSince+late, now), min(c.lingerFrom()+late, now)
 }
 
 func (c *Conn) livenessWake() time.Duration {
@@ -129,18 +174,19 @@ func (c *Conn) checkLiveness(now time.Duration) {
 	if c.closing.phase != phaseOpen {
 		return
 	}
+	c.excuseOwnStall(now)
 	if now >= c.liveness.holdUntil {
 		c.liveness.holdUntil = 0
 	}
 	switch {
 	case now >= c.lostAt():
-		c.fail(now, fmt.Errorf("%w: nothing heard for %v", ErrPeerLost, c.cfg.PeerTimeout))
+		c.fail(now, fmt.Errorf("%w: no answer for %v", ErrPeerLost, c.cfg.PeerTimeout))
 	case now >= c.stallAt():
 		c.fail(now, c.stallError())
 	case now >= c.lingerAt():
-		c.fail(now, fmt.Errorf("%w: it read nothing for %v after Close (raise Config.Linger to wait longer)", ErrStalled, c.cfg.Linger))
+		c.fail(now, c.lingerError())
 	case c.session.Messages && c.jammed(now):
-		c.fail(now, fmt.Errorf("%w: there is no memory for the rest of a message (raise Config.MemoryBytes or BufferBytes)", ErrStalled))
+		c.fail(now, errOversize)
 	}
 }
 

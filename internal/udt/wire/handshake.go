@@ -51,6 +51,8 @@ type Handshake struct {
 	// Asks puts Mark in the header, where a libudt listener ignores it. That
 	// listener also echoes it, so only a listener may believe it.
 	Asks bool
+	// Reason goes in the header of a refusal.
+	Reason Reason
 	// Stamp is the header's timestamp. A client puts its clock there in
 	// StepOpen, for the listener to echo, and the round trip it found beside Asks.
 	Stamp Micros
@@ -61,7 +63,7 @@ type Handshake struct {
 
 // Marshal encodes h.
 func (h *Handshake) Marshal() []byte {
-	head := Header{Lead: uint32(KindHandshake), Stamp: h.Stamp, Dest: h.Dest}
+	head := Header{Lead: uint32(KindHandshake), Info: uint32(h.Reason), Stamp: h.Stamp, Dest: h.Dest}
 	if h.Asks {
 		head.Info = Mark
 	}
@@ -106,6 +108,9 @@ func ParseHandshake(head Header, body []byte) (Handshake, bool) {
 		Stamp:   head.Stamp,
 		Asks:    head.Info == Mark,
 		Offers:  len(body) >= handshakeBytes+4 && be.Uint32(body[handshakeBytes:]) == Mark,
+	}
+	if h.Step == StepRefused && !h.Asks {
+		h.Reason = Reason(head.Info)
 	}
 	return h, h.ISN <= MaxSeq && h.ID != 0
 }

@@ -1,0 +1,32 @@
+package xdpudt
+
+import (
+	"time"
+
+	"github.com/xdpudt/xdpudt/internal/datapath/link"
+	"github.com/xdpudt/xdpudt/internal/udt/wire"
+)
+
+// onOrphans takes packets for a connection that does not exist here, as after a
+// restart, and tells their sender so.
+func (e *Endpoint) onOrphans(now time.Duration, run []link.Packet) {
+	e.stray.Add(uint64(len(run)))
+	p := &run[len(run)-1]
+	if !e.cfg.allows(p.From.Addr()) || p.From.Port() == 0 || !e.resets.allow(now) {
+		return
+	}
+	if answer := wire.Unknown(p.Data); answer != nil {
+		_ = e.sendNow(p.To, p.From, answer)
+	}
+}
+
+// onUnknown takes such an answer, and reports whether it ended a connection.
+func (e *Endpoint) onUnknown(from *link.Packet, h wire.Header) (believed bool) {
+	e.mu.RLock()
+	c := e.byPeer[peerKey{bare(from.From), wire.SocketID(h.Info)}]
+	e.mu.RUnlock()
+	if position := wire.Seq(h.Stamp); c != nil && position <= wire.MaxSeq {
+		c.act(func(now time.Duration) { believed = c.engine.Disowned(now, position) })
+	}
+	return believed
+}
