@@ -67,9 +67,9 @@ func (c *Conn) logger() *slog.Logger {
 // logOpened runs outside the loop, which a slow log must not hold up.
 func (c *Conn) logOpened(extended bool) {
 	c.mu.Lock()
-	path, fallback := c.path(), c.route.fallback
+	fallback := c.route.fallback
 	c.mu.Unlock()
-	c.logger().Debug("connection opened", "path", path, "extended", extended)
+	c.logger().Debug("connection opened", "path", c.path(), "extended", extended)
 	if fallback != c.endpoint.fallback {
 		c.logger().Info("connection uses kernel UDP", "reason", fallback)
 	}
