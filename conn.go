@@ -47,6 +47,7 @@ type Conn struct {
 
 // newConn registers a connection, under e.mu, and takes over a hold.
 func (e *Endpoint) newConn(now time.Duration, id wire.SocketID, r route, session engine.Session, greeting []byte) *Conn {
+	e.leaveNATToKernel(&r)
 	c := &Conn{
 		endpoint: e, id: id, peer: bare(r.flow.Remote), peerID: session.PeerID, route: r, greeting: greeting,
 		local: r.flow.Local, remote: r.flow.Remote,

@@ -28,6 +28,7 @@ type driver struct {
 	stamps                 StampSource
 
 	roaming              roaming
+	paths                pathState
 	strayRuns            int
 	movedAt, suspectedAt time.Duration
 	retiring, released   bool // the start and the end of retire
@@ -45,6 +46,9 @@ func (r *runner) Turn(now time.Duration, p *loop.Port, limit int) time.Duration 
 		return engine.Never
 	}
 	now = c.advance(now)
+	if c.changePath(now, p) {
+		return engine.Never
+	}
 	c.port = p
 	c.route.flow.ECT = c.engine.ECN()
 	c.engine.SetHostBurst(p.CrowdBurst())
@@ -66,13 +70,15 @@ func (r *runner) Turn(now time.Duration, p *loop.Port, limit int) time.Duration 
 // Send implements engine.Output.
 func (r *runner) Send(head, body []byte) bool {
 	flow := r.route.flow
-	if r.endpoint.heir.Load() != nil && flow.Hop == nil {
+	if r.endpoint.heir.Load() != nil && !r.paths.onQueue {
+		r.paths.countSent()
 		_ = r.endpoint.sendNow(flow.Local, flow.Remote, slices.Concat(head, body))
 		return true
 	}
 	if !r.port.Send(flow, head, body) {
 		return false
 	}
+	r.paths.countSent()
 	if r.endpoint.cfg.Capture != nil {
 		r.endpoint.captureSent(flow.Local, flow.Remote, head, body)
 	}
@@ -103,6 +109,7 @@ func (c *Conn) receive(now time.Duration, p *loop.Port, run []link.Packet) {
 	}
 	c.input.Data = nil
 	viaSocket := !c.endpoint.device.owns(p)
+	c.paths.countReceived(viaSocket, len(run))
 	switch {
 	case c.kernelStamp == 0:
 		c.stamps = StampUser
@@ -180,6 +187,7 @@ func (c *Conn) retire() {
 	e.mu.Lock()
 	c.mu.Lock()
 	stats, failure, undelivered := c.engine.Stats(c.now), c.engine.Err(), c.engine.LossErr()
+	e.totals.Paths = e.totals.Paths.Add(c.paths.packets)
 	c.mu.Unlock()
 	delete(e.conns, c.id)
 	if undelivered != nil {

@@ -85,7 +85,11 @@ func open(ctx context.Context, addr string, given *Config) (*Endpoint, error) {
 	if err != nil {
 		return nil, err
 	}
-	return openOver(ctx, locals[0], cfg)
+	local, err := zoned(locals[0], cfg.Interface)
+	if err != nil {
+		return nil, err
+	}
+	return openOver(ctx, local, cfg)
 }
 
 func openAt(local netip.AddrPort, cfg Config, tenants []*Endpoint) (_ *Endpoint, err error) {

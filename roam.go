@@ -89,6 +89,7 @@ func (c *Conn) moveTo(source netip.Addr, peer netip.AddrPort) {
 	e.mu.Lock()
 	if e.conns[c.id] == c { // and so the endpoint has its links
 		if r, err := e.routeTo(source, peer, false); err == nil {
+			e.leaveNATToKernel(&r)
 			c.act(func(now time.Duration) {
 				if moved = !c.retiring; moved {
 					c.route, r = r, c.route

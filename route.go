@@ -27,14 +27,15 @@ func (r *route) bypasses() bool {
 	return r.flow.Hop != nil && r.fallback == "" && r.flow.Hop.Detour() == nil
 }
 
-// reason says why they do not, if an interface was named.
-func (r *route) reason() string {
-	if r.flow.Hop != nil && r.fallback == "" {
-		if err := r.flow.Hop.Detour(); err != nil {
-			return err.Error()
-		}
+// state returns the path at present and, if that is not the one asked for, why.
+func (r *route) state() (path Path, reason string) {
+	if r.flow.Hop == nil || r.fallback != "" {
+		return PathUDP, r.fallback
 	}
-	return r.fallback
+	if err := r.flow.Hop.Detour(); err != nil {
+		return PathUDP, err.Error()
+	}
+	return PathXDP, ""
 }
 
 func (r *route) release() {
@@ -65,13 +66,10 @@ func (e *Endpoint) routeTo(source netip.Addr, peer netip.AddrPort, strict bool) 
 		}
 		r.fallback = err.Error()
 	}
-	chosen, mtu, err := e.socket.Route(peer)
+	chosen, mtu, err := e.socket.RouteFrom(source, peer)
 	switch {
 	case err == nil:
 		r.flow.Local, r.mtu = netip.AddrPortFrom(chosen, e.local.Port()), mtu
-		if !source.IsUnspecified() {
-			r.flow.Local = netip.AddrPortFrom(source, e.local.Port())
-		}
 	case strict || source.IsUnspecified():
 		return route{}, err
 	default:

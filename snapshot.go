@@ -10,18 +10,38 @@ import (
 	"github.com/xdpudt/xdpudt/internal/udt/engine"
 )
 
-func (c *Conn) path() Path { return c.Stats().Path }
+func (c *Conn) path() Path {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	path, _ := c.route.state()
+	return path
+}
+
+// reading is what a snapshot takes from a connection at one moment.
+type reading struct {
+	engine.Stats
+	stamps  StampSource
+	packets PathPackets
+	path    Path
+	reason  string
+}
+
+func (c *Conn) takeReading() reading {
+	c.mu.Lock()
+	defer c.mu.Unlock() // the controller, which may panic, is asked for its name
+	r := reading{Stats: c.engine.Stats(c.advance(mono.Now())), stamps: c.stamps, packets: c.paths.packets}
+	r.path, r.reason = c.route.state()
+	return r
+}
 
 // Stats returns a snapshot of the connection.
 func (c *Conn) Stats() Stats {
-	c.mu.Lock()
-	es, stamps := c.engine.Stats(c.advance(mono.Now())), c.stamps
-	reason, hasHop := c.route.reason(), c.route.flow.Hop != nil
-	c.mu.Unlock()
+	es := c.takeReading()
 	st := Stats{
-		Path:              PathUDP,
-		FallbackReason:    reason,
-		Timestamps:        cmp.Or(stamps, StampSocket),
+		Path:              es.path,
+		Paths:             es.packets,
+		FallbackReason:    es.reason,
+		Timestamps:        cmp.Or(es.stamps, StampSocket),
 		Controller:        es.Controller,
 		Extended:          es.Extended,
 		MTU:               es.PacketBytes,
@@ -40,8 +60,8 @@ func (c *Conn) Stats() Stats {
 		ReceiveQueueBytes: es.ReceiveQueueBytes,
 		Limited:           limitTimes(&es.Limited),
 	}
-	if hasHop && reason == "" {
-		st.Path, st.XDPMode, st.Timestamps = PathXDP, c.endpoint.device.mode(), cmp.Or(stamps, StampXDP)
+	if es.path == PathXDP {
+		st.XDPMode, st.Timestamps = c.endpoint.device.mode(), cmp.Or(es.stamps, StampXDP)
 	}
 	if es.HardwareStamps {
 		st.Timestamps = StampHardware
@@ -65,9 +85,8 @@ func (e *Endpoint) Stats() EndpointStats {
 	st, traffic, limited, conns := e.totals, e.gone, e.past, slices.Collect(maps.Values(e.conns))
 	e.mu.RUnlock()
 	for _, c := range conns {
-		c.mu.Lock()
-		es := c.engine.Stats(c.advance(mono.Now()))
-		c.mu.Unlock()
+		es := c.takeReading()
+		st.Paths = st.Paths.Add(es.packets)
 		traffic.Add(&es.Traffic)
 		limited.Add(&es.Limited)
 	}

@@ -1,6 +1,10 @@
 package xdpudt
 
-import "time"
+import (
+	"fmt"
+	"strings"
+	"time"
+)
 
 // Path is the way a connection's packets leave the host.
 type Path string
@@ -95,11 +99,26 @@ type PathPackets struct {
 	SentXDP, SentKernel, ReceivedXDP, ReceivedKernel uint64
 }
 
-func (p *PathPackets) add(more PathPackets) {
-	p.SentXDP += more.SentXDP
-	p.SentKernel += more.SentKernel
-	p.ReceivedXDP += more.ReceivedXDP
-	p.ReceivedKernel += more.ReceivedKernel
+// Add returns the sum of two counts.
+func (p PathPackets) Add(more PathPackets) PathPackets {
+	return PathPackets{
+		SentXDP: p.SentXDP + more.SentXDP, SentKernel: p.SentKernel + more.SentKernel,
+		ReceivedXDP: p.ReceivedXDP + more.ReceivedXDP, ReceivedKernel: p.ReceivedKernel + more.ReceivedKernel,
+	}
+}
+
+// Detours says in words how many packets took the kernel, or is empty if that is
+// at most one in a hundred of each direction, or at most ten.
+func (p PathPackets) Detours() string {
+	var parts []string
+	note := func(verb string, xdp, kernel uint64) {
+		if kernel > max(10, (xdp+kernel)/100) {
+			parts = append(parts, fmt.Sprintf("%d of %d packets were %s through the kernel", kernel, xdp+kernel, verb))
+		}
+	}
+	note("sent", p.SentXDP, p.SentKernel)
+	note("received", p.ReceivedXDP, p.ReceivedKernel)
+	return strings.Join(parts, ", and ")
 }
 
 // HostDrops counts packets lost inside this host. The rings and sockets are

@@ -33,6 +33,8 @@ type Flow struct {
 	ECT bool
 	// DSCP is the class in the IP header, from 0 to 63. It is set before the first send.
 	DSCP uint8
+	// Singly keeps a kernel socket from sending several datagrams as one, by GSO.
+	Singly bool
 	// Hop is set by the XDP device that made the flow, and nil otherwise.
 	Hop Hop
 }

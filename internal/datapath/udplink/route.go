@@ -5,6 +5,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"runtime"
 	"sync"
 
 	"golang.org/x/sys/unix"
@@ -33,22 +34,31 @@ func (s *Socket) openRouter() (err error) {
 // Route returns the source address and the MTU that the kernel would use
 // towards remote. It sends nothing and is safe from any goroutine.
 func (s *Socket) Route(remote netip.AddrPort) (source netip.Addr, mtu int, err error) {
+	return s.RouteFrom(s.addr.Addr(), remote)
+}
+
+// RouteFrom is Route for packets from one of a wildcard socket's addresses, by
+// which a rule may choose their route. An unspecified one is left to the kernel.
+func (s *Socket) RouteFrom(local netip.Addr, remote netip.AddrPort) (source netip.Addr, mtu int, err error) {
+	if !s.wildcard() || local.IsUnspecified() {
+		local = s.addr.Addr()
+	}
 	s.life.RLock()
 	defer s.life.RUnlock()
 	if s.closed.Load() {
 		return netip.Addr{}, 0, net.ErrClosed
 	}
-	if source, mtu, err = s.route(remote); err != nil {
+	if source, mtu, err = s.route(local, remote); err != nil {
 		from := ""
-		if !s.wildcard() {
-			from = " from " + s.addr.Addr().String()
+		if !local.IsUnspecified() {
+			from = " from " + local.String()
 		}
 		return netip.Addr{}, 0, fmt.Errorf("find a route%s to %s: %w", from, remote.Addr().Unmap(), err)
 	}
 	return source, mtu, nil
 }
 
-func (s *Socket) route(remote netip.AddrPort) (source netip.Addr, mtu int, err error) {
+func (s *Socket) route(from netip.Addr, remote netip.AddrPort) (source netip.Addr, mtu int, err error) {
 	sa, err := s.sockaddr(remote)
 	if err != nil {
 		return source, 0, err
@@ -57,6 +67,12 @@ func (s *Socket) route(remote netip.AddrPort) (source netip.Addr, mtu int, err e
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	defer disconnect(r.fd) // else the source chosen now would stick
+	// Only Linux has such rules, and lets a socket that gave up its port be bound again.
+	if s.wildcard() && runtime.GOOS == "linux" {
+		if err := s.bind(r.fd, netip.AddrPortFrom(from, 0)); err != nil {
+			return source, 0, err
+		}
+	}
 	if err := unix.Connect(r.fd, sa); err != nil {
 		return source, 0, os.NewSyscallError("connect", err)
 	}
@@ -64,8 +80,8 @@ func (s *Socket) route(remote netip.AddrPort) (source netip.Addr, mtu int, err e
 	if err != nil {
 		return source, 0, err
 	}
-	if source = local.Addr(); !s.wildcard() {
-		source = s.addr.Addr()
+	if source = local.Addr(); !from.IsUnspecified() {
+		source = from
 	}
 	mtu, err = routeMTU(r.fd, source)
 	return source, mtu, err

@@ -116,7 +116,7 @@ func (r *run) takes(f *link.Flow, size int) bool {
 func (s *Socket) startRun(r *run, f *link.Flow, start, size int) error {
 	r.local, r.remote, r.ect = f.Local, f.Remote, f.ECT
 	r.start, r.segments, r.segmentBytes = start, 0, size
-	r.full = !s.tx.segmenting || slices.Contains(s.tx.unsegmented, f.Remote.Addr())
+	r.full = f.Singly || !s.tx.segmenting || slices.Contains(s.tx.unsegmented, f.Remote.Addr())
 	return s.address(&r.envelope, f.Local.Addr(), f.Remote, f.ECT)
 }
 
