@@ -192,6 +192,9 @@ type Summary struct {
 	// Link is this end's, and Remote the peer's.
 	Link
 	Remote Link `json:"remote,omitzero"`
+	// Packets are this end's. RemotePackets is zero for a peer that does not count them.
+	Packets       PathPackets `json:"packets_by_path,omitzero"`
+	RemotePackets PathPackets `json:"remote_packets_by_path,omitzero"`
 	// Direction is the one that End.SumReceived describes.
 	Direction
 	BidirReverse *Direction `json:"bidir_reverse,omitempty"`
@@ -210,8 +213,18 @@ type Link struct {
 	Path       xdpudt.Path        `json:"path"`
 	XDPMode    xdpudt.XDPMode     `json:"xdp_mode"`
 	Timestamps xdpudt.StampSource `json:"timestamps"`
-	// FallbackReason says why a server that has an interface used kernel UDP.
+	// FallbackReason says why an end that has an interface used kernel UDP, for
+	// all of its packets or, if Path is xdp, for more than a few.
 	FallbackReason string `json:"fallback_reason,omitempty"`
+}
+
+// PathPackets counts the packets of a test's streams, warm-up included, by the way
+// that they took in one host.
+type PathPackets struct {
+	SentXDP        uint64 `json:"sent_xdp"`
+	SentKernel     uint64 `json:"sent_kernel"`
+	ReceivedXDP    uint64 `json:"received_xdp"`
+	ReceivedKernel uint64 `json:"received_kernel"`
 }
 
 // Direction sums up one direction. RTT is the mean of its intervals, and

@@ -18,12 +18,13 @@ type totals struct {
 	CPUs  int  `json:"cpus"`
 	Spins bool `json:"spins"`
 	// Capacity is the median estimate of each direction, in bit/s.
-	Capacity     [2]int64 `json:"capacity"`
-	SendDrops    int64    `json:"send_drops"`
-	ReceiveDrops int64    `json:"receive_drops"`
-	Controller   string   `json:"controller"`
-	Link         Link     `json:"link"`
-	Stopped      bool     `json:"stopped"`
+	Capacity     [2]int64    `json:"capacity"`
+	SendDrops    int64       `json:"send_drops"`
+	ReceiveDrops int64       `json:"receive_drops"`
+	Controller   string      `json:"controller"`
+	Link         Link        `json:"link"`
+	Packets      PathPackets `json:"packets_by_path,omitzero"`
+	Stopped      bool        `json:"stopped"`
 
 	// Only a client sends Latency, and only a server the rest.
 	Latency    *Latency `json:"latency,omitempty"`
@@ -74,6 +75,7 @@ func (t *test) finishMeter() *totals {
 		Capacity:   [2]int64{m.capacity[0].quantile(0.5), m.capacity[1].quantile(0.5)},
 		Controller: t.conns[0].conn.Stats().Controller,
 		Link:       t.link(),
+		Packets:    PathPackets(t.packets()),
 		Stopped:    t.stopped != nil,
 		Overlap:    t.report.XDPUDT.Overlap,
 	}
@@ -126,7 +128,18 @@ func (t *test) link() Link {
 			stats = other // a receiver's stamps are the ones in use
 		}
 	}
-	return Link{Path: stats.Path, XDPMode: stats.XDPMode, Timestamps: stats.Timestamps, FallbackReason: stats.FallbackReason}
+	l := Link{Path: stats.Path, XDPMode: stats.XDPMode, Timestamps: stats.Timestamps, FallbackReason: stats.FallbackReason}
+	if l.Path == xdpudt.PathXDP {
+		l.FallbackReason = t.packets().Detours()
+	}
+	return l
+}
+
+func (t *test) packets() (sum xdpudt.PathPackets) {
+	for _, s := range t.conns {
+		sum = sum.Add(s.conn.Stats().Paths)
+	}
+	return sum
 }
 
 func (l Link) printable() Link {

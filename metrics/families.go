@@ -54,6 +54,10 @@ func families(s xdpudt.EndpointStats) []family {
 		counter("retransmission_timeouts", "Expiries of the retransmission timer.", s.Timeouts),
 		counter("expired_messages", "Messages given up at the end of their TTL.", s.MessagesExpired),
 
+		counters("packets_out", "Packets of data and control sent, by the way that they took.", "by",
+			map[string]uint64{"xdp": s.Paths.SentXDP, "kernel": s.Paths.SentKernel}),
+		counters("packets_in", "Packets of data and control received, by the way that they took.", "by",
+			map[string]uint64{"xdp": s.Paths.ReceivedXDP, "kernel": s.Paths.ReceivedKernel}),
 		counters("lost_packets", "Data packets found missing, whether lost on the path or in a host.", "direction",
 			map[string]uint64{"send": s.PacketsLost, "receive": s.PacketsMissed}),
 		counters("host_dropped_packets", "Packets lost in this host's rings and socket buffers.", "direction",

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -98,6 +99,13 @@ func (f *peerFlags) withPeer(ctx context.Context, cfg *xdpudt.Config, addr strin
 			return missedXDPError(addr, cfg.Interface, stats.FallbackReason)
 		}
 		warn("%s is served by kernel UDP, not by AF_XDP on %s: %s", conn.RemoteAddr(), cfg.Interface, stats.FallbackReason)
+	}
+	if conn.Stats().Path == xdpudt.PathXDP {
+		defer func() {
+			if stats := conn.Stats(); stats.Paths.Detours() != "" {
+				warn("not all by AF_XDP on %s: %s", cfg.Interface, strings.TrimSuffix(stats.Paths.Detours()+": "+stats.FallbackReason, ": "))
+			}
+		}()
 	}
 	return use(conn)
 }

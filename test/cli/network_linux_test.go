@@ -51,6 +51,30 @@ func TestBenchOverXDP(t *testing.T) {
 	command(t, "probe --dev "+a.Dev+" "+a.IPv4.String()).in(a).exits(1, "would not use AF_XDP")
 }
 
+func TestDataThatTookTheKernelIsNotCalledXDP(t *testing.T) {
+	t.Parallel()
+	testenv.NeedXDP(t)
+	testenv.NeedProgram(t, "ip", "iproute2")
+	l := testenv.Routed(t, netlab.Options{})
+	second, _, err := l.AddCable(l.A, l.ToA, "second", 9)
+	if err != nil {
+		t.Fatal(err)
+	}
+	server := readyServer(command(t, "bench -s").in(l.B), l.B.IPv4.String())
+	client := "-R -n 1M --dev " + l.A.Dev
+	if x := server.client("-J " + client).in(l.A).exits(0).report().XDPUDT; x.FallbackReason != "" || x.Packets.ReceivedXDP < 700 {
+		t.Errorf("by the named device: %+v", x)
+	}
+	if _, err := l.ToA.Command(t.Context(), "ip", "route", "add", l.A.IPv4.String(), "via", second.IPv4.String()); err != nil {
+		t.Fatal(err)
+	}
+	server.client(client).in(l.A).exits(0, "NOT AF_XDP .*received through the kernel")
+	x := server.client("-J " + client).in(l.A).exits(0).report().XDPUDT
+	if x.FallbackReason == "" || x.Packets.ReceivedXDP > 0 || x.Packets.ReceivedKernel < 700 || x.RemotePackets.SentKernel < 700 {
+		t.Errorf("by another: %+v", x)
+	}
+}
+
 func TestBottleneckOnEmulatedPath(t *testing.T) {
 	t.Parallel()
 	network := testenv.Emulated(t, netlab.WireConfig{BitsPerSecond: 20e6, RTT: 60 * time.Millisecond, Loss: 0.01})

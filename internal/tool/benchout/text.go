@@ -37,7 +37,9 @@ func DescribeLink(l bench.Link) string {
 	if l.Path == xdpudt.PathXDP {
 		text = fmt.Sprintf("AF_XDP in %s mode", l.XDPMode)
 	}
-	if l.FallbackReason != "" {
+	if l.FallbackReason != "" && l.Path == xdpudt.PathXDP {
+		text += fmt.Sprintf(" but partly NOT AF_XDP (%s)", l.FallbackReason)
+	} else if l.FallbackReason != "" {
 		text += fmt.Sprintf(" and NOT AF_XDP (%s)", l.FallbackReason)
 	}
 	return text
@@ -160,6 +162,7 @@ func (o *Options) endText(r *bench.Report) string {
 		fmt.Fprintf(&b, "snd_tcp_congestion %s\nrcv_tcp_congestion %s\n", end.SenderCongestion, end.ReceiverCongestion)
 		fmt.Fprintf(&b, "Timestamps: %s here, %s there\n", x.Timestamps, x.Remote.Timestamps)
 	}
+	b.WriteString(o.packetsText("here", x.Link, x.Packets) + o.packetsText("there", x.Remote, x.RemotePackets))
 	if x.Latency != nil {
 		fmt.Fprintf(&b, "Latency (%s): %s\n", x.LatencyMode, latencyText(x.Latency))
 	}
@@ -196,6 +199,19 @@ func (o *Options) writeTotals(b *strings.Builder, r *bench.Report) {
 			pair(*end.SumSentBidirReverse, *end.SumReceivedBidirReverse)
 		}
 	}
+}
+
+// packetsText corrects the line before the test, if an end's packets did not all
+// take the way that it named.
+func (o *Options) packetsText(end string, l bench.Link, p bench.PathPackets) string {
+	switch {
+	case l.FallbackReason != "":
+		return fmt.Sprintf("Transport %s, in the end: %s\n", end, DescribeLink(l))
+	case o.Verbose && l.Path == xdpudt.PathXDP && p != bench.PathPackets{}:
+		return fmt.Sprintf("Packets %s: %d out and %d in by AF_XDP, %d out and %d in by the kernel\n",
+			end, p.SentXDP, p.ReceivedXDP, p.SentKernel, p.ReceivedKernel)
+	}
+	return ""
 }
 
 func directionText(way string, d bench.Direction) string {
