@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/asm"
 	"github.com/cilium/ebpf/btf"
 	"github.com/gopacket/gopacket"
 	"github.com/gopacket/gopacket/layers"
@@ -122,6 +123,40 @@ func TestTakesOnlyOurAddressesAndPorts(t *testing.T) {
 	must(t, p.SetHostAddresses([]netip.Addr{host4}))
 	if taken(t, p, packet(t, "198.18.0.2:1", nil)) {
 		t.Error("took a packet for an address that the host gave up")
+	}
+}
+
+func TestKnownPeersOnly(t *testing.T) {
+	p := ready(t, Options{})
+	must(t, errors.Join(p.AddPort(netip.AddrPortFrom(host4, 9)), p.AddPort(netip.MustParseAddrPort("[::]:9"))))
+	for to, from := range map[string]string{"198.18.0.1:9": "198.18.0.9", "[fd00::1]:9": "fd00::9"} {
+		peer := netip.MustParseAddr(from)
+		for i, step := range []struct {
+			err   func() error
+			taken bool
+		}{
+			{func() error { return errors.Join(p.SetKnownPeersOnly(true), p.AddPeer(peer.Next())) }, false},
+			{func() error { return errors.Join(p.AddPeer(peer), p.AddPeer(peer), p.RemovePeer(peer)) }, true},
+			{func() error { return errors.Join(p.RemovePeer(peer), p.SetDevice(ourMAC, 1500)) }, false},
+			{func() error { return p.SetKnownPeersOnly(false) }, true},
+		} {
+			if must(t, step.err()); taken(t, p, packet(t, to, nil)) != step.taken {
+				t.Errorf("%s, step %d: taken is not %v", to, i, step.taken)
+			}
+		}
+	}
+}
+
+// Linux 6.1 refuses a narrower store beside a known value, without CAP_PERFMON.
+func TestTheStackIsWrittenInWholeWords(t *testing.T) {
+	spec, err := loadSteer()
+	must(t, err)
+	for name, program := range spec.Programs {
+		for _, ins := range program.Instructions {
+			if ins.OpCode.Class().IsStore() && ins.Dst == asm.RFP && ins.OpCode.Size() != asm.DWord {
+				t.Errorf("%s: %v", name, ins)
+			}
+		}
 	}
 }
 

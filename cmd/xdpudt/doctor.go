@@ -17,8 +17,8 @@ func newDoctorCommand() *cobra.Command {
 		Short: "Check that this host and an interface are fit for AF_XDP",
 		Long: `doctor checks the kernel, capabilities, locked memory and UDP buffer limits.
 With --dev it also checks that interface's driver, zero-copy support, queues,
-MTU, hardware timestamps, coalescing and other XDP programs. A finding comes
-with the command that fixes it, where there is one.
+RSS, MTU, hardware timestamps, coalescing and other XDP programs, and rehearses
+opening it. A finding comes with the command that fixes it, where there is one.
 
 It changes nothing and attaches nothing. With --dev, the exit status is 1 if
 AF_XDP would not work there.`,

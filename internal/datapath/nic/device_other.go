@@ -24,6 +24,9 @@ func (*Device) Info() (Info, error) { return Info{}, errNotLinux }
 // Stack always fails here.
 func (*Device) Stack() (Stack, error) { return Stack{}, errNotLinux }
 
+// QueuePairs finds none here.
+func (*Device) QueuePairs() int { return 0 }
+
 // IgnoresUDPPorts finds none here.
 func (*Device) IgnoresUDPPorts() []string { return nil }
 

@@ -20,19 +20,6 @@ func Check(name string) error {
 	return errors.Join(d.open(name, Options{}), d.Close())
 }
 
-// Kernel is what trying showed of the running kernel. Its version number would
-// not tell, since distributions add features to old ones.
-type Kernel struct {
-	// SocketErr comes from making an AF_XDP socket, and LoadErr from loading the program.
-	SocketErr, LoadErr error
-	// NeedsPerfmon is set if the program does not load with Capabilities alone.
-	NeedsPerfmon bool
-	// MultiBuffer is set if frames may be longer than SingleBufferMTU.
-	MultiBuffer bool
-	// LeastLockedBytes is what the smallest socket takes.
-	LeastLockedBytes uint64
-}
-
 // ProbeKernel needs the capabilities that Open does. It binds and attaches nothing.
 func ProbeKernel() Kernel {
 	least, _ := iface{queues: 1}.size(afxdp.Config{Mode: afxdp.Copy}, 0)

@@ -25,17 +25,6 @@ const (
 	cureLocked = "all of a user's processes share the limit; raise `ulimit -l` or grant CAP_IPC_LOCK"
 )
 
-// nativeNeeds is what drivers ask for before they take a program, besides a small MTU.
-var nativeNeeds = map[string]string{
-	"ena":        "at most half of its channels in use (ethtool -L)",
-	"bnxt_en":    "combined channels, and a spare transmit ring for each (ethtool -L)",
-	"ixgbe":      "no SR-IOV, DCB or LRO",
-	"virtio_net": "no receive offloads that the guest cannot turn off, and on older kernels a spare queue for each CPU",
-}
-
-// NativeNeeds returns what a driver is known to need for native XDP, or "".
-func NativeNeeds(driver string) string { return nativeNeeds[driver] }
-
 // cureInAnyMode returns the cure for a failure that no other mode would avoid,
 // and "" for any other. Open has checked the capabilities by then.
 func cureInAnyMode(err error) string {

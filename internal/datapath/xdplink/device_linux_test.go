@@ -300,7 +300,7 @@ func TestStampingProgramDelivers(t *testing.T) {
 		return a.start(Options{HardwareStamps: true})
 	}))
 	if a.StampError() != nil {
-		testenv.Skipf(t, "needs Linux 6.3 with BTF: %v", a.StampError())
+		testenv.Skipf(t, "needs a kernel with BTF and XDP metadata: %v", a.StampError())
 	}
 	mac, err := l.A.MAC()
 	must(t, err)

@@ -24,6 +24,9 @@ func Identify(string) (ID, error) { return ID{}, errNotLinux }
 // Open fails on this system.
 func Open(string, Options) (*Device, error) { return nil, errNotLinux }
 
+// Check fails on this system.
+func Check(string) error { return errNotLinux }
+
 // Queues returns none.
 func (*Device) Queues() []link.Link { return nil }
 

@@ -1,10 +1,8 @@
 package xdplink
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
-	"path/filepath"
 	"slices"
 	"time"
 
@@ -50,20 +48,6 @@ type iface struct {
 }
 
 func (i iface) mayZeroCopy() bool { return !i.tells || i.declared.ZeroCopy }
-
-// GenericOnly reports whether a device hands a native program on to its ports, as
-// a bond does and Hyper-V's NIC with its VF. Attaching and binding then succeed,
-// but the kernel drops what is redirected from another device than the socket's.
-func GenericOnly(info nic.Info, stack nic.Stack) bool {
-	return info.Kind == "bond" || info.Kind == "device" && len(stack.Lower) > 0
-}
-
-// SeparateZeroCopyQueues reports whether a device is an older mlx5, whose N
-// channels have zero-copy only on queues N to 2N-1, outside RSS.
-func SeparateZeroCopyQueues(info nic.Info) bool {
-	queues, _ := filepath.Glob("/sys/class/net/" + info.Name + "/queues/rx-*") // none, if they cannot be listed
-	return info.Driver == "mlx5_core" && len(queues) == 2*info.RxQueues
-}
 
 func findLink(name string) (netlink.Link, error) {
 	dev, err := netlink.LinkByName(name)
@@ -119,16 +103,6 @@ func inspect(settings *nic.Device) (iface, error) {
 		genericOnly: GenericOnly(info, stack),
 		declared:    declared, tells: untold == nil, separateZeroCopyQueues: SeparateZeroCopyQueues(info),
 	}, nil
-}
-
-// Queues returns how many of a device's queues get a socket. A packet on a bond
-// keeps the number of its port's queue, so the bond's higher ones stay empty.
-func Queues(info nic.Info, stack nic.Stack) int {
-	pairs, below := min(info.RxQueues, info.TxQueues), 0
-	for _, lower := range stack.Lower {
-		below = max(below, lower.MaxRxQueues)
-	}
-	return min(pairs, cmp.Or(below, pairs))
 }
 
 // awaitCarrier waits out the reset that attaching causes on many NICs, which

@@ -129,7 +129,7 @@ func (d *Device) bind(a attempt, opt Options) error {
 // steer has the program send a queue's packets to its socket.
 func (d *Device) steer(number int, q *queue) error {
 	q.parser = frame.Parser{AcceptUnfinished: d.iface.virtual, Zone: d.iface.name}
-	if q.socket.ZeroCopy() || alwaysGate {
+	if q.socket.ZeroCopy() {
 		gate, err := d.program.Gate(number)
 		if err != nil {
 			return err
@@ -138,9 +138,6 @@ func (d *Device) steer(number int, q *queue) error {
 	}
 	return d.program.SetSocket(number, q.FD())
 }
-
-// alwaysGate lets a test on veth, which has no zero-copy, run the gate.
-var alwaysGate bool
 
 func (d *Device) load(a attempt, opt Options) (err error) {
 	variant := bpf.Options{

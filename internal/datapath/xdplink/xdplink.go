@@ -64,3 +64,16 @@ type ID struct {
 	namespace uint64
 	index     int
 }
+
+// Kernel is what trying showed of the running kernel. Its version number would
+// not tell, since distributions add features to old ones.
+type Kernel struct {
+	// SocketErr comes from making an AF_XDP socket, and LoadErr from loading the program.
+	SocketErr, LoadErr error
+	// NeedsPerfmon is set if the program does not load with Capabilities alone.
+	NeedsPerfmon bool
+	// MultiBuffer is set if frames may be longer than SingleBufferMTU.
+	MultiBuffer bool
+	// LeastLockedBytes is what the smallest socket takes.
+	LeastLockedBytes uint64
+}

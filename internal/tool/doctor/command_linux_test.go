@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -103,6 +104,27 @@ func TestExitStatus(t *testing.T) {
 		out, err := exec.CommandContext(t.Context(), testenv.Binary(t), strings.Fields(args)...).CombinedOutput()
 		if (err != nil) != fails || len(out) == 0 {
 			t.Errorf("%s: %v\n%s", args, err, out)
+		}
+	}
+}
+
+func TestReadyMeansThatItOpens(t *testing.T) {
+	t.Parallel()
+	testenv.NeedProgram(t, "prlimit", "util-linux")
+	for _, c := range []struct {
+		queues, lockedKiB int
+		opens             bool
+	}{{1, 64, false}, {1, 2048, true}, {64, 8192, false}, {8, 8192, true}} {
+		// The limit is shared by a user's processes, so each case is another user's.
+		l, user := testenv.Pair(t, netlab.Options{Queues: c.queues}), fmt.Sprint(60000+c.queues+c.lockedKiB/64)
+		const held = "-all,+net_raw,+net_admin,+bpf"
+		limited := []string{
+			fmt.Sprint("--memlock=", c.lockedKiB<<10), "setpriv", "--ruid", user, "--bounding-set", held, testenv.Binary(t),
+		}
+		out, doctorErr := l.A.Command(t.Context(), "prlimit", append(limited, "doctor", "--dev", l.A.Dev)...)
+		_, err := l.A.Command(t.Context(), "prlimit", append(limited, "bench", "-c", l.B.IPv4.String(), "--dev", l.A.Dev, "--connect-timeout", "1")...)
+		if opens := strings.Contains(fmt.Sprint(err), "unable to connect"); opens != c.opens || (doctorErr == nil) != c.opens {
+			t.Errorf("%+v: bench says %v, and doctor\n%s", c, err, out)
 		}
 	}
 }

@@ -20,6 +20,17 @@ type device struct {
 	xdpErr        error
 	coalescing    nic.Coalescing
 	coalescingErr error
+	stack         nic.Stack
+	// portless names the NICs, this or those below it, whose RSS ignores UDP ports.
+	portless               []portless
+	separateZeroCopyQueues bool
+	// openErr is what opening it would give.
+	openErr error
+}
+
+type portless struct {
+	nic   string
+	flows []string
 }
 
 func readDevice(name string) (d device) {
@@ -31,7 +42,26 @@ func readDevice(name string) (d device) {
 	d.Info, d.err = settings.Info()
 	d.xdp, d.xdpErr = settings.XDPFeatures()
 	d.coalescing, d.coalescingErr = settings.Coalescing()
+	d.stack, _ = settings.Stack() // Check meets the same error
+	for _, dev := range append([]nic.Info{d.Info}, d.stack.Lower...) {
+		if flows := ignoredPorts(dev.Name); flows != nil {
+			d.portless = append(d.portless, portless{dev.Name, flows})
+		}
+	}
+	d.separateZeroCopyQueues, d.openErr = xdplink.SeparateZeroCopyQueues(d.Info), xdplink.Check(name)
 	return d
+}
+
+func ignoredPorts(name string) []string {
+	settings, err := nic.Open(name)
+	if err != nil {
+		return nil
+	}
+	defer settings.Close()
+	if settings.QueuePairs() < 2 {
+		return nil
+	}
+	return settings.IgnoresUDPPorts()
 }
 
 // ethernetInterfaces lists those that are up.
@@ -64,7 +94,39 @@ func (d device) checks(h host) []Check {
 	case !d.Ethernet:
 		return []Check{{"interface", Fail, d.Name + " is not Ethernet; name another", "ip -brief link"}}
 	}
-	return []Check{d.state(), d.driver(), d.zeroCopy(h), d.queues(h), d.mtu(h), d.stamps(h), d.interrupts(), d.otherProgram()}
+	return []Check{
+		d.state(), d.driver(), d.zeroCopy(h), d.queues(h), d.rss(), d.mtu(h), d.stamps(h), d.interrupts(), d.otherProgram(), d.opening(h),
+	}
+}
+
+// opening has the last word: the other checks only explain.
+func (d device) opening(h host) Check {
+	const name = "opening"
+	switch {
+	case d.openErr == nil:
+		return Check{name, OK, "the program loads, and every queue takes a socket", ""}
+	case errors.Is(d.openErr, xdplink.ErrLockedMemory):
+		return Check{name, Fail, d.openErr.Error(), h.setcap()}
+	}
+	return Check{name, Fail, d.openErr.Error(), ""}
+}
+
+func (d device) rss() Check {
+	const name = "RSS"
+	var nics, cures []string
+	for _, p := range d.portless {
+		nics = append(nics, p.nic)
+		for _, flow := range p.flows {
+			cures = append(cures, "sudo ethtool -N "+quote(p.nic)+" rx-flow-hash "+flow+" sdfn")
+		}
+	}
+	if cures == nil {
+		return Check{name, OK, "no NIC is known to ignore UDP ports", ""}
+	}
+	return Check{
+		name, Warn, "UDP ports are ignored on " + strings.Join(nics, ", ") + ", so all streams between two hosts share one queue and one core",
+		strings.Join(cures, " && "),
+	}
 }
 
 func (d device) ipLink(change string) string {
@@ -89,7 +151,11 @@ func (d device) state() Check {
 func (d device) driver() Check {
 	const name = "driver"
 	driver := cmp.Or(d.Driver, "an unnamed driver")
-	switch {
+	switch needs := xdplink.NativeNeeds(d.Driver); {
+	case xdplink.GenericOnly(d.Info, d.stack):
+		return Check{name, Warn, driver + " would hand a native program to its ports, so the slower generic mode is used", ""}
+	case d.xdpErr == nil && !d.xdp.Native && needs != "":
+		return Check{name, Warn, driver + " needs " + needs + " for native XDP, so the slower generic mode is used", ""}
 	case d.xdpErr != nil:
 		return Check{name, Note, fmt.Sprintf("%s; its XDP support is unknown (%v)", driver, d.xdpErr), ""}
 	case !d.xdp.Native:
@@ -101,6 +167,10 @@ func (d device) driver() Check {
 func (d device) zeroCopy(h host) Check {
 	const name = "zero-copy"
 	switch {
+	case len(d.stack.Lower) > 0:
+		return Check{name, Note, "not on a device that rests on others, so the kernel copies each frame", ""}
+	case d.separateZeroCopyQueues:
+		return Check{name, Warn, "this version of the driver has it only on extra queues, which RSS does not use, so frames are copied; a newer kernel has it", ""}
 	case d.xdpErr != nil:
 		return Check{name, Note, "unknown until tried, which attaches XDP", quote(h.program) + " bench -s -1 --xdp zerocopy --dev " + quote(d.Name)}
 	case !d.xdp.ZeroCopy:
@@ -111,7 +181,9 @@ func (d device) zeroCopy(h host) Check {
 
 func (d device) queues(h host) Check {
 	const name = "queues"
-	switch {
+	switch served := xdplink.Queues(d.Info, d.stack); {
+	case len(d.stack.Lower) > 0:
+		return Check{name, OK, fmt.Sprintf("%d for receiving, with a loop each", served), ""}
 	case d.RxQueues > d.TxQueues:
 		return Check{
 			name, Warn, fmt.Sprintf("%d receive but only %d transmit, so packets on the others go through the kernel", d.RxQueues, d.TxQueues),
@@ -139,10 +211,12 @@ func (d device) mtu(h host) Check {
 	switch {
 	case d.MTU <= xdplink.OnePageMTU:
 		return Check{name, OK, fmt.Sprint(d.MTU), ""}
-	case !h.kernelFrom(6, 6) && d.MTU <= xdplink.SingleBufferMTU:
-		return Check{name, Warn, fmt.Sprintf("%d may be too large for native XDP before Linux 6.6, and then generic mode is used", d.MTU), lower}
-	case !h.kernelFrom(6, 6):
-		return Check{name, Fail, fmt.Sprintf("%d needs multi-buffer AF_XDP, from Linux 6.6", d.MTU), lower}
+	case len(h.missing) > 0:
+		return Check{name, Note, fmt.Sprintf("%d, which may need multi-buffer AF_XDP", d.MTU), ""}
+	case !h.probed.MultiBuffer && d.MTU <= xdplink.SingleBufferMTU:
+		return Check{name, Warn, fmt.Sprintf("%d may be too large for native XDP on this kernel, and then generic mode is used", d.MTU), lower}
+	case !h.probed.MultiBuffer:
+		return Check{name, Fail, fmt.Sprintf("%d needs multi-buffer AF_XDP, which came in Linux 6.6 and this kernel lacks", d.MTU), lower}
 	case known && d.xdp.Native && !d.xdp.MultiBuffer:
 		return Check{name, Warn, fmt.Sprintf("%d is too large for this driver's native XDP, so generic mode is used", d.MTU), lower}
 	case known && d.xdp.ZeroCopy && !d.xdp.ZeroCopyMultiBuffer:
@@ -170,7 +244,10 @@ func (d device) interrupts() Check {
 	const name = "coalescing"
 	c := d.coalescing
 	var off []string
-	if c.Adaptive {
+	setting := c.String()
+	if c.Adaptive && c.Switchless {
+		setting += ", which means adaptive on this driver"
+	} else if c.Adaptive {
 		off = append(off, "adaptive-rx off")
 	}
 	if c.Adaptive || c.RxUsecs > 0 {
@@ -188,7 +265,7 @@ func (d device) interrupts() Check {
 		return Check{name, OK, "off", ""}
 	}
 	return Check{
-		name, Note, c.String() + "; this saves CPU, and turning it off gives lower latency and truer packet gaps",
+		name, Note, setting + "; this saves CPU, and turning it off gives lower latency and truer packet gaps",
 		"sudo ethtool -C " + quote(d.Name) + " " + strings.Join(off, " "),
 	}
 }

@@ -13,7 +13,10 @@ import (
 )
 
 func healthy() (host, device) {
-	return host{linux: true, release: "6.12.0-1-amd64", cpus: 8, btf: true, program: "/usr/bin/xdpudt", netAdmin: true, ipcLock: true},
+	return host{
+			linux: true, release: "6.12.0-1-amd64", cpus: 8, btf: true, program: "/usr/bin/xdpudt", netAdmin: true, ipcLock: true,
+			probed: xdplink.Kernel{MultiBuffer: true, LeastLockedBytes: 320 << 10},
+		},
 		device{
 			Info: nic.Info{Name: "eth1", Driver: "ice", MTU: 9000, RxQueues: 8, TxQueues: 8, CombinedQueues: 8, Up: true, Carrier: true, Ethernet: true, HardwareStamps: true},
 			xdp:  nic.XDPFeatures{Native: true, ZeroCopy: true, MultiBuffer: true, ZeroCopyMultiBuffer: true, RxTimestamp: true},
@@ -22,6 +25,7 @@ func healthy() (host, device) {
 
 func TestEachFaultGetsItsFix(t *testing.T) {
 	const setcap = "sudo setcap cap_net_raw,cap_net_admin,cap_bpf,cap_ipc_lock+ep /usr/bin/xdpudt"
+	withPerfmon := strings.Replace(setcap, "+ep", ",cap_perfmon+ep", 1)
 	const lowerMTU = "sudo ip link set dev eth1 mtu 3000"
 	for _, c := range []struct {
 		spoil  func(*host, *device)
@@ -29,13 +33,23 @@ func TestEachFaultGetsItsFix(t *testing.T) {
 		status Status
 		fix    string
 	}{
-		{func(h *host, _ *device) { h.socketErr = errors.ErrUnsupported }, "kernel", Fail, ""},
-		{func(h *host, _ *device) { h.loadErr = errors.ErrUnsupported }, "kernel", Fail, ""},
-		{func(h *host, _ *device) { h.release, h.missing = "5.4.0", []string{"CAP_BPF"} }, "kernel", Fail, ""},
-		{func(h *host, _ *device) { h.loadErr, h.needsPerfmon = os.ErrPermission, true }, "kernel", Fail, strings.Replace(setcap, "+ep", ",cap_perfmon+ep", 1)},
-		{func(h *host, _ *device) { h.loadErr, h.release = os.ErrPermission, "5.10.0" }, "kernel", Fail, "ulimit -l unlimited"},
-		{func(h *host, _ *device) { h.release = "5.15.0" }, "kernel", Note, ""},
-		{func(h *host, _ *device) { h.release = "7.0" }, "kernel", OK, ""},
+		{func(h *host, _ *device) { h.probed.SocketErr = errors.ErrUnsupported }, "kernel", Fail, ""},
+		{func(h *host, _ *device) { h.probed.LoadErr, h.lockedBytes = errors.ErrUnsupported, 1<<30 }, "kernel", Fail, ""},
+		{func(h *host, _ *device) { h.probed.LoadErr, h.probed.NeedsPerfmon = os.ErrPermission, true }, "kernel", Fail, withPerfmon},
+		{func(h *host, _ *device) { h.probed.NeedsPerfmon = true }, "kernel", Note, withPerfmon},
+		{func(h *host, _ *device) { h.probed.LoadErr = os.ErrPermission }, "kernel", Fail, "ulimit -l unlimited"},
+		{func(h *host, _ *device) { h.probed.MultiBuffer = false }, "kernel", Note, ""},
+		{func(h *host, _ *device) { h.release = "5.14.0-503.el9" }, "kernel", OK, ""},
+		{func(h *host, _ *device) { h.release = "5.14.0-503.el9" }, "MTU", OK, ""},
+		{func(h *host, _ *device) { h.ipcLock, h.lockedBytes = false, 64<<10 }, "locked memory", Fail, setcap},
+		{func(_ *host, d *device) { d.openErr = xdplink.ErrLockedMemory }, "opening", Fail, setcap},
+		{func(_ *host, d *device) { d.Kind = "bond" }, "driver", Warn, ""},
+		{func(_ *host, d *device) { d.separateZeroCopyQueues = true }, "zero-copy", Warn, ""},
+		{func(_ *host, d *device) { d.portless = []portless{{"eth2", []string{"udp4"}}} }, "RSS", Warn, "sudo ethtool -N eth2 rx-flow-hash udp4 sdfn"},
+		{
+			func(_ *host, d *device) { d.coalescing = nic.Coalescing{RxUsecs: 3, Adaptive: true, Switchless: true} },
+			"coalescing", Note, "sudo ethtool -C eth1 rx-usecs 0",
+		},
 		{func(h *host, _ *device) { h.missing = []string{"CAP_BPF"} }, "capabilities", Fail, setcap},
 		{func(h *host, _ *device) { h.ipcLock, h.lockedBytes = false, 8<<20 }, "locked memory", Warn, setcap},
 		{func(h *host, _ *device) { h.ipcLock, h.lockedBytes = false, 1<<64-1 }, "locked memory", OK, ""},
@@ -50,8 +64,8 @@ func TestEachFaultGetsItsFix(t *testing.T) {
 		{func(_ *host, d *device) { d.xdpErr = errors.ErrUnsupported }, "zero-copy", Note, "/usr/bin/xdpudt bench -s -1 --xdp zerocopy --dev eth1"},
 		{func(_ *host, d *device) { d.RxQueues, d.TxQueues = 64, 64 }, "queues", Warn, "sudo ethtool -L eth1 combined 8"},
 		{func(_ *host, d *device) { d.TxQueues, d.CombinedQueues = 1, 0 }, "queues", Warn, "sudo ethtool -L eth1 rx 1"},
-		{func(h *host, _ *device) { h.release = "6.1.0" }, "MTU", Fail, lowerMTU},
-		{func(h *host, d *device) { h.release, d.MTU = "6.1.0", 3400 }, "MTU", Warn, lowerMTU},
+		{func(h *host, _ *device) { h.probed.MultiBuffer = false }, "MTU", Fail, lowerMTU},
+		{func(h *host, d *device) { h.probed.MultiBuffer, d.MTU = false, 3400 }, "MTU", Warn, lowerMTU},
 		{func(_ *host, d *device) { d.xdp.MultiBuffer = false }, "MTU", Warn, lowerMTU},
 		{func(_ *host, d *device) { d.xdp.ZeroCopyMultiBuffer = false }, "MTU", Warn, lowerMTU},
 		{func(_ *host, d *device) { d.xdp.RxTimestamp = false }, "hardware stamps", Note, ""},

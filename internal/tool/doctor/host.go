@@ -1,7 +1,6 @@
 package doctor
 
 import (
-	"cmp"
 	"fmt"
 	"strings"
 
@@ -21,20 +20,12 @@ type host struct {
 	// missing lists the capabilities that AF_XDP needs and the process lacks.
 	missing           []string
 	netAdmin, ipcLock bool
-	// socketErr and loadErr come from making an AF_XDP socket and loading the
-	// XDP program, which is tried only if no capability is missing.
-	socketErr, loadErr error
-	needsPerfmon       bool // to get past loadErr
+	// probed is zero if a capability is missing.
+	probed xdplink.Kernel
 
 	lockedBytes uint64
 	// rmemMax and wmemMax are zero where the namespace hides them.
 	rmemMax, wmemMax int64
-}
-
-func (h host) kernelFrom(major, minor int) bool {
-	var haveMajor, haveMinor int
-	_, _ = fmt.Sscanf(h.release, "%d.%d", &haveMajor, &haveMinor) // what is unreadable counts as old
-	return cmp.Or(cmp.Compare(haveMajor, major), cmp.Compare(haveMinor, minor)) >= 0
 }
 
 func (h host) checks() []Check {
@@ -47,28 +38,30 @@ func (h host) checks() []Check {
 func (h host) kernel() Check {
 	const name = "kernel"
 	linux := "Linux " + h.release
-	switch {
-	case h.socketErr != nil:
-		return Check{name, Fail, fmt.Sprintf("%s gives no AF_XDP socket (%v): it lacks CONFIG_XDP_SOCKETS, or a sandbox forbids it", linux, h.socketErr), ""}
-	case !h.kernelFrom(5, 9) && (h.loadErr != nil || len(h.missing) > 0):
-		return Check{name, Fail, linux + " is too old: install 5.9 or later", ""}
-	case h.needsPerfmon:
-		return Check{name, Fail, fmt.Sprintf("%s does not load the XDP program without CAP_PERFMON (%v)", linux, h.loadErr), h.setcap()}
-	case h.loadErr != nil && !h.kernelFrom(5, 11) && h.lockedBytes < xdplink.DeviceBudgetBytes:
-		return Check{name, Fail, fmt.Sprintf("%s does not load the XDP program (%v); before 5.11 that takes locked memory", linux, h.loadErr), "ulimit -l unlimited"}
-	case h.loadErr != nil:
-		return Check{name, Fail, fmt.Sprintf("%s does not load the XDP program (%v); in a container, the capabilities must be the host's", linux, h.loadErr), ""}
-	case !h.kernelFrom(6, 6):
-		return Check{name, Note, linux + "; hardware stamps need 6.3 and jumbo frames 6.6", ""}
+	switch k := h.probed; {
 	case len(h.missing) > 0:
-		return Check{name, OK, linux, ""}
+		return Check{name, OK, linux + ", which takes the capabilities below to try", ""}
+	case k.SocketErr != nil:
+		return Check{name, Fail, fmt.Sprintf("%s gives no usable AF_XDP socket (%v): it is older than 5.9 or lacks CONFIG_XDP_SOCKETS, "+
+			"or a sandbox forbids it", linux, k.SocketErr), ""}
+	case k.LoadErr != nil && k.NeedsPerfmon:
+		return Check{name, Fail, fmt.Sprintf("%s does not load the XDP program without CAP_PERFMON (%v)", linux, k.LoadErr), h.setcap()}
+	case k.LoadErr != nil && h.lockedBytes < xdplink.DeviceBudgetBytes:
+		return Check{name, Fail, fmt.Sprintf("%s does not load the XDP program (%v); before 5.11 that takes locked memory, "+
+			"and in a container the capabilities must be the host's", linux, k.LoadErr), "ulimit -l unlimited"}
+	case k.LoadErr != nil:
+		return Check{name, Fail, fmt.Sprintf("%s does not load the XDP program (%v); in a container, the capabilities must be the host's", linux, k.LoadErr), ""}
+	case k.NeedsPerfmon:
+		return Check{name, Note, linux + " loads the XDP program, but only with CAP_PERFMON, which a service needs too", h.setcap()}
+	case !k.MultiBuffer:
+		return Check{name, Note, linux + " loads the XDP program; jumbo frames came in 6.6, and hardware stamps in 6.7", ""}
 	}
 	return Check{name, OK, linux + " has AF_XDP and loads the XDP program", ""}
 }
 
 func (h host) setcap() string {
 	capabilities := xdplink.Capabilities
-	if h.needsPerfmon {
+	if h.probed.NeedsPerfmon {
 		capabilities += ",cap_perfmon"
 	}
 	return "sudo setcap " + capabilities + "+ep " + quote(h.program)
@@ -87,6 +80,9 @@ func (h host) lockedMemory() Check {
 	switch {
 	case h.ipcLock:
 		return Check{name, OK, "no limit, with CAP_IPC_LOCK", ""}
+	case h.lockedBytes < h.probed.LeastLockedBytes:
+		return Check{name, Fail, "the limit is " + units.FormatSize(int64(h.lockedBytes)) +
+			" and CAP_IPC_LOCK is missing, so not even one queue fits", h.setcap()}
 	case h.lockedBytes >= xdplink.DeviceBudgetBytes:
 		return Check{name, OK, "the limit allows " + units.FormatSize(xdplink.DeviceBudgetBytes) + " of frames", ""}
 	}

@@ -8,7 +8,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/xdpudt/xdpudt/bpf"
 	"github.com/xdpudt/xdpudt/internal/datapath/xdplink"
 )
 
@@ -28,8 +27,7 @@ func readHost() host {
 	h.btf = unix.Access("/sys/kernel/btf/vmlinux", unix.F_OK) == nil
 	h.netAdmin, h.ipcLock = xdplink.Holds(unix.CAP_NET_ADMIN), xdplink.Holds(unix.CAP_IPC_LOCK)
 	if h.missing = xdplink.MissingCapabilities(); len(h.missing) == 0 {
-		h.socketErr, h.loadErr = trySocket(), tryLoad()
-		h.needsPerfmon = xdplink.NeedsPerfmon(h.loadErr)
+		h.probed = xdplink.ProbeKernel()
 	}
 	return h
 }
@@ -38,22 +36,4 @@ func coreSysctl(name string) int64 {
 	text, _ := os.ReadFile("/proc/sys/net/core/" + name) // zero stands for unknown
 	value, _ := strconv.ParseInt(strings.TrimSpace(string(text)), 10, 64)
 	return value
-}
-
-// trySocket and tryLoad find what version numbers and capability bits cannot:
-// a kernel built without, a sandbox, a user namespace. Nothing is bound or attached.
-func trySocket() error {
-	fd, err := unix.Socket(unix.AF_XDP, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
-	if err != nil {
-		return err
-	}
-	return unix.Close(fd)
-}
-
-func tryLoad() error {
-	program, err := bpf.Load(bpf.Options{Queues: 1})
-	if err != nil {
-		return err
-	}
-	return program.Close()
 }

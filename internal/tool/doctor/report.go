@@ -1,5 +1,6 @@
 // Package doctor says whether a host and an interface are fit for AF_XDP, and
-// how to make them so. It changes nothing and attaches nothing.
+// how to make them so. It changes nothing and attaches nothing. Its verdict
+// comes from a rehearsal of opening the interface.
 package doctor
 
 import (
