@@ -14,6 +14,7 @@ import (
 func TestAcceptanceOnVeth(t *testing.T) {
 	testenv.NeedXDP(t)
 	testenv.NeedProgram(t, "jq", "jq")
+	testenv.NeedProgram(t, "ping", "iputils-ping")
 	l, binary := testenv.Pair(t, netlab.Options{}), testenv.Binary(t)
 	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
 	defer cancel()
@@ -35,9 +36,15 @@ func TestAcceptanceOnVeth(t *testing.T) {
 	if err != nil || strings.Count(out, "| copy / copy |") != 4 || strings.Count(out, "| xdp / xdp |") != 4 || !strings.HasSuffix(out, "\nPASS\n") {
 		t.Errorf("asked for what veth can do: %v\n%s", err, out)
 	}
+	testenv.NeedProgram(t, "nft", "nftables")
+	const dropLong = "add table ip f; add chain ip f c { type filter hook input priority 0; }; add rule ip f c meta length > 1024 drop"
+	if _, err := l.B.Command(ctx, "nft", dropLong); err != nil {
+		t.Fatal(err)
+	}
 	out, err = accept()
-	if err == nil || strings.Count(out, "FAIL: not zerocopy, under 9") != 2 || !strings.HasSuffix(out, "\nFAIL\n") {
-		t.Errorf("asked for zero-copy at line rate: %v\n%s", err, out)
+	if err == nil || strings.Count(out, "FAIL: not zerocopy, under 9") != 2 || !strings.HasSuffix(out, "\nFAIL\n") ||
+		!strings.Contains(out, "| 0 / 10 | FAIL") || strings.Count(out, "other traffic was lost") < 2 {
+		t.Errorf("asked for zero-copy at line rate, of a host that loses long packets: %v\n%s", err, out)
 	}
 	t.Log(out)
 }
