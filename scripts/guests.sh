@@ -18,8 +18,8 @@ fi
 # The newest that Debian has.
 boot "$base_suite-backports" \
 	auto,igb,zerocopy stopped,igb auto,igb,zerocopy,3000 auto,igb,generic,9000 \
-	asked,virtio,zerocopy stopped,virtio auto,virtio,copy,9000 \
-	more_queues other_vlan tagged,bridge
+	asked,virtio,zerocopy stopped,virtio auto,virtio,generic,9000 \
+	upset,igb more_queues,copy other_vlan tagged,bridge
 # Linux 6.1.
 boot bookworm auto,virtio,copy asked,igb,generic bond tagged,vlan other_vlan no_jumbo units
 # Linux 5.10.

@@ -32,13 +32,31 @@ stopped() {
 	full_pings 5
 }
 
-# more_queues: a queue that appears under a running server gets a socket, and doctor
+# upset DEVICE: a zero-copy server outlives a link that goes down and up, and the
+# host outlives a server that is killed. A client then finds the queues free.
+upset() {
+	use "$1"
+	serve xdpudt bench -s --dev "$1" --xdp zerocopy
+	ip link set "$1" down
+	ip link set "$1" up
+	await answers
+	carries zerocopy
+	kill -KILL "$server"
+	await no_program
+	await answers
+	full_pings 5
+	serve peer xdpudt bench -s
+	xdpudt bench -c $peer4 --dev "$1" -t 1 --bidir --verify -J --connect-timeout 20000 >/tmp/report
+	reported '.xdp_mode == "zerocopy" and .fallback_reason == null'
+}
+
+# more_queues MODE: a queue that appears under a running server gets a socket, and doctor
 # knows that RSS needs the ports to use it.
 more_queues() {
 	ethtool -L igb combined 1
 	ethtool -N igb rx-flow-hash udp4 sd
 	use igb
-	serve xdpudt bench -s --dev igb --xdp copy
+	serve xdpudt bench -s --dev igb --xdp "$1"
 	ethtool -L igb combined 2
 	xdpudt doctor --dev igb -J | jq -r '.checks[] | select(.name == "RSS").fix' | sed 's/sudo //g' | bash -ex
 	ethtool -n igb rx-flow-hash udp4 | grep 'L4 bytes'
@@ -46,6 +64,7 @@ more_queues() {
 	sleep 2 # the server looks once a second
 	transfer $here4 -t 1 -P 8 -b 1M
 	reported '.remote_packets_by_path.received_kernel == 0'
+	full_pings 5
 }
 
 bond() {

@@ -14,6 +14,10 @@ func GenericOnly(info nic.Info, stack nic.Stack) bool {
 	return info.Kind == "bond" || info.Kind == "device" && len(stack.Lower) > 0
 }
 
+// DropsJumboAfterAttach reports whether a driver, given a native program, drops the
+// host's long frames until it has used up the buffers that it posted before.
+func DropsJumboAfterAttach(driver string) bool { return driver == "virtio_net" }
+
 // SeparateZeroCopyQueues reports whether a device is an older mlx5, whose N
 // channels have zero-copy only on queues N to 2N-1, outside RSS.
 func SeparateZeroCopyQueues(info nic.Info) bool {

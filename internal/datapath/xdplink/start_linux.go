@@ -35,7 +35,7 @@ func (i iface) attempts(mode Mode, hasMultiBuffer bool) (list []attempt, err err
 			list = append(list, attempt{m, false})
 		}
 		// Even at a small MTU, veth asks for this if its peer's is large.
-		if hasMultiBuffer && (i.mtu > OnePageMTU || m != Generic) {
+		if hasMultiBuffer && (i.mtu > OnePageMTU || m != Generic) && (m != Auto || !DropsJumboAfterAttach(i.driver)) {
 			list = append(list, attempt{m, true})
 		}
 	}

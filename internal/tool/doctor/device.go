@@ -217,6 +217,8 @@ func (d device) mtu(h host) Check {
 		return Check{name, Warn, fmt.Sprintf("%d may be too large for native XDP on this kernel, and then generic mode is used", d.MTU), lower}
 	case !h.probed.MultiBuffer:
 		return Check{name, Fail, fmt.Sprintf("%d needs multi-buffer AF_XDP, which came in Linux 6.6 and this kernel lacks", d.MTU), lower}
+	case xdplink.DropsJumboAfterAttach(d.Driver):
+		return Check{name, Warn, fmt.Sprintf("%d may take generic mode, since this driver drops long frames after a native attach", d.MTU), lower}
 	case known && d.xdp.Native && !d.xdp.MultiBuffer:
 		return Check{name, Warn, fmt.Sprintf("%d is too large for this driver's native XDP, so generic mode is used", d.MTU), lower}
 	case known && d.xdp.ZeroCopy && !d.xdp.ZeroCopyMultiBuffer:

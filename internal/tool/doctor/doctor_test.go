@@ -66,6 +66,7 @@ func TestEachFaultGetsItsFix(t *testing.T) {
 		{func(_ *host, d *device) { d.TxQueues, d.CombinedQueues = 1, 0 }, "queues", Warn, "sudo ethtool -L eth1 rx 1"},
 		{func(h *host, _ *device) { h.probed.MultiBuffer = false }, "MTU", Fail, lowerMTU},
 		{func(h *host, d *device) { h.probed.MultiBuffer, d.MTU = false, 3400 }, "MTU", Warn, lowerMTU},
+		{func(_ *host, d *device) { d.Driver = "virtio_net" }, "MTU", Warn, lowerMTU},
 		{func(_ *host, d *device) { d.xdp.MultiBuffer = false }, "MTU", Warn, lowerMTU},
 		{func(_ *host, d *device) { d.xdp.ZeroCopyMultiBuffer = false }, "MTU", Warn, lowerMTU},
 		{func(_ *host, d *device) { d.xdp.RxTimestamp = false }, "hardware stamps", Note, ""},
