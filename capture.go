@@ -31,5 +31,8 @@ func (e *Endpoint) sendNow(from, to netip.AddrPort, packet []byte) error {
 	if e.cfg.Capture != nil {
 		e.captureSent(from, to, packet, nil)
 	}
+	if e.device != nil {
+		defer e.device.KernelSent(from, to)
+	}
 	return e.holder().socket.SendNow(from.Addr(), to, packet)
 }

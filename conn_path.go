@@ -61,7 +61,7 @@ func (c *Conn) changePath(now time.Duration, p *loop.Port) bool {
 		go c.logger().Info("connection is back on AF_XDP")
 	} else {
 		_, reason := c.route.state()
-		go c.logger().Warn("connection moves to kernel UDP", "reason", reason)
+		go c.logger().Warn("connection moves to kernel UDP", "interface", e.cfg.Interface, "reason", reason)
 	}
 	c.wakeAt = 0
 	c.task.Move(to)

@@ -97,19 +97,19 @@ func (p *Program) countPort(local netip.AddrPort, delta int) error {
 	return p.writePortPage(int(port) / portsPerPage)
 }
 
-// AddPeer makes an address known; see SetKnownPeersOnly. Calls are counted, and
+// AddPeer makes a source known; see SetKnownPeersOnly. Calls are counted, and
 // each is undone by one RemovePeer.
-func (p *Program) AddPeer(addr netip.Addr) error {
-	if _, err := p.countKey(keyOf(plain(addr), tagPeer), +1); err != nil {
-		return fmt.Errorf("steer from %v: %w", addr, err)
+func (p *Program) AddPeer(peer netip.AddrPort) error {
+	if _, err := p.countKey(keyOf(plain(peer.Addr()), tagPeer|uint64(peer.Port())), +1); err != nil {
+		return fmt.Errorf("steer from %v: %w", peer, err)
 	}
 	return nil
 }
 
 // RemovePeer undoes one AddPeer, and does nothing if there was none.
-func (p *Program) RemovePeer(addr netip.Addr) error {
-	if _, err := p.countKey(keyOf(plain(addr), tagPeer), -1); err != nil {
-		return fmt.Errorf("stop steering from %v: %w", addr, err)
+func (p *Program) RemovePeer(peer netip.AddrPort) error {
+	if _, err := p.countKey(keyOf(plain(peer.Addr()), tagPeer|uint64(peer.Port())), -1); err != nil {
+		return fmt.Errorf("stop steering from %v: %w", peer, err)
 	}
 	return nil
 }

@@ -130,12 +130,15 @@ func TestKnownPeersOnly(t *testing.T) {
 	p := ready(t, Options{})
 	must(t, errors.Join(p.AddPort(netip.AddrPortFrom(host4, 9)), p.AddPort(netip.MustParseAddrPort("[::]:9"))))
 	for to, from := range map[string]string{"198.18.0.1:9": "198.18.0.9", "[fd00::1]:9": "fd00::9"} {
-		peer := netip.MustParseAddr(from)
+		addr := netip.MustParseAddr(from)
+		peer, otherHost, otherPort := netip.AddrPortFrom(addr, 7), netip.AddrPortFrom(addr.Next(), 7), netip.AddrPortFrom(addr, 8)
 		for i, step := range []struct {
 			err   func() error
 			taken bool
 		}{
-			{func() error { return errors.Join(p.SetKnownPeersOnly(true), p.AddPeer(peer.Next())) }, false},
+			{func() error {
+				return errors.Join(p.SetKnownPeersOnly(true), p.AddPeer(otherHost), p.AddPeer(otherPort))
+			}, false},
 			{func() error { return errors.Join(p.AddPeer(peer), p.AddPeer(peer), p.RemovePeer(peer)) }, true},
 			{func() error { return errors.Join(p.RemovePeer(peer), p.SetDevice(ourMAC, 1500)) }, false},
 			{func() error { return p.SetKnownPeersOnly(false) }, true},

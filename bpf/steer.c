@@ -28,8 +28,8 @@ struct port_page {
 	u8 bits[256];
 };
 
-/* An address and a tag: its IP version, and a port or TAG_PEER. With neither it
- * is an address of this host. */
+/* An address and a tag: its IP version, a port, and TAG_PEER unless they are
+ * ours. With port 0 it is an address of this host. */
 struct address {
 	u64 words[2];
 	u64 tag;
@@ -111,8 +111,9 @@ INLINE int is_listed(u16 *ip, u64 version, u64 tag)
 	return bpf_map_lookup_elem(&addresses, (void *)&key) != 0;
 }
 
-INLINE int is_our_flow(struct device *dev, u16 *from, u16 *to, u64 version, u16 port)
+INLINE int is_our_flow(struct device *dev, u16 *from, u16 *to, u64 version, struct udp *udp)
 {
+	u16 port = be16(udp->to);
 	struct port_page *page = element(&ports, port >> 8);
 	if (!page)
 		return 0;
@@ -122,7 +123,7 @@ INLINE int is_our_flow(struct device *dev, u16 *from, u16 *to, u64 version, u16 
 	if (!((bits & (version == TAG_IPV4 ? PORT_ANY_IPV4 : PORT_ANY_IPV6)) && is_listed(to, version, 0)) &&
 	    !((bits & PORT_EXACT) && is_listed(to, version, port)))
 		return 0;
-	return !dev->known_peers_only || is_listed(from, version, TAG_PEER);
+	return !dev->known_peers_only || is_listed(from, version, TAG_PEER | be16(udp->from));
 }
 
 INLINE u16 fold(u32 sum)
@@ -177,7 +178,7 @@ INLINE int is_ours_ipv4(struct ipv4 *ip, void *end, struct device *dev)
 		return 0;
 	if ((ip->fragment & be16(IPV4_FRAGMENT)) || be16(ip->bytes) > dev->max_ip_bytes)
 		return 0;
-	if (!is_our_flow(dev, ip->from, ip->to, TAG_IPV4, be16(udp->to)))
+	if (!is_our_flow(dev, ip->from, ip->to, TAG_IPV4, udp))
 		return 0;
 	return !(pass_unfinished && may_be_coalesced(ip->from, 2, udp, end));
 }
@@ -190,7 +191,7 @@ INLINE int is_ours_ipv6(struct ipv6 *ip, void *end, struct device *dev)
 	/* A length of zero marks a GSO packet of over 64 KiB. */
 	if (!ip->payload_bytes || be16(ip->payload_bytes) + sizeof(*ip) > dev->max_ip_bytes)
 		return 0;
-	if (!is_our_flow(dev, ip->from, ip->to, TAG_IPV6, be16(udp->to)))
+	if (!is_our_flow(dev, ip->from, ip->to, TAG_IPV6, udp))
 		return 0;
 	return !(pass_unfinished && may_be_coalesced(ip->from, 8, udp, end));
 }

@@ -23,4 +23,4 @@ boot "$base_suite-backports" \
 # Linux 6.1.
 boot bookworm auto,virtio,copy asked,igb,generic bond tagged,vlan other_vlan no_jumbo units
 # Linux 5.10.
-boot bullseye auto,igb,copy asked,virtio,generic redirected
+boot bullseye advised,igb,copy asked,virtio,generic redirected

@@ -127,6 +127,28 @@ func TestNATOnTheHostItself(t *testing.T) {
 	})
 }
 
+// These rules act on the first packet that the kernel sees, which is one of ours.
+func TestNATOfWhatTheHostSends(t *testing.T) {
+	t.Parallel()
+	testenv.NeedProgram(t, "nft", "nftables")
+	const rule = "nft 'add table %s n; add chain %[1]s n c { type nat hook %s priority 100; }; add rule %[1]s n c %[3]s'"
+	onRoutedHosts(t, "answers", func(t *testing.T, l *netlab.Lab, v ipVersion) {
+		configure(t, l.B, rule, v.family, "postrouting", "meta l4proto udp masquerade to :7000-7999")
+		listener, addr := listenEverywhere(t, on(l.B, xdp)), netip.AddrPortFrom(v.of(l.B), 9000).String()
+		meet(t, on(l.A, udp), addr, listener)
+		if _, s := meet(t, on(l.A, udp), addr, listener); s.Stats().Path != xdp {
+			t.Errorf("the second client is not served by AF_XDP: %s", s.Stats().FallbackReason)
+		}
+	})
+	onRoutedHosts(t, "dials", func(t *testing.T, l *netlab.Lab, v ipVersion) {
+		configure(t, l.A, rule, v.family, "output", "udp dport 9000 dnat to "+v.of(l.B).String())
+		c, _ := meet(t, on(l.A, xdp), netip.AddrPortFrom(v.of(l.B).Next(), 9000).String(), listenEverywhere(t, on(l.B, udp)))
+		if st := c.Stats(); st.Path != udp || !strings.Contains(st.FallbackReason, "NAT") {
+			t.Errorf("%s (%s)", st.Path, st.FallbackReason)
+		}
+	})
+}
+
 // secondCable joins A to the router again, and returns the addresses of its two ends.
 func secondCable(t *testing.T, l *netlab.Lab, v ipVersion) (atA, atRouter netip.Addr) {
 	t.Helper()

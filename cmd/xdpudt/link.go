@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"log/slog"
 	"math"
 	"net/netip"
 	"os"
@@ -89,6 +90,9 @@ func (f *linkFlags) config() (*xdpudt.Config, error) {
 		cfg.Network = "udp4"
 	case f.ipv6:
 		cfg.Network = "udp6"
+	}
+	if f.dev != "" {
+		cfg.Logger = slog.New(interfaceWarnings{})
 	}
 	for _, text := range f.allow {
 		prefix, err := netip.ParsePrefix(text)

@@ -9,6 +9,16 @@ auto() {
 	carries "$2"
 }
 
+# advised DEVICE MODE: on a kernel that needs more than the four, doctor says so to
+# root too, and its list is enough.
+advised() {
+	local list
+	list=$(xdpudt doctor -J | jq -r '.checks[] | select(.name == "kernel").fix' | grep -o 'cap_[a-z_,]*')
+	as_service xdpudt doctor | grep -A 1 '^fail *kernel' | grep "$list"
+	held=-all,${list//cap_/+}
+	auto "$@"
+}
+
 # asked DEVICE MODE: the mode works when it is asked for, and over IPv6.
 asked() {
 	use "$1"
@@ -20,8 +30,8 @@ asked() {
 # costs the host none, counts its own as dropped, and then goes on.
 stopped() {
 	use "$1"
-	serve xdpudt bench -s --dev "$1" --xdp zerocopy --forceflush
-	transfer $here4 -t 4 -b 2M &
+	serve xdpudt bench -s --dev "$1" --xdp zerocopy --forceflush --snd-timeout 60000
+	transfer $here4 -t 4 -b 2M --snd-timeout 60000 &
 	await grep -q ' sec ' /tmp/server
 	kill -STOP "$server"
 	peer bash -c "dd if=/dev/zero bs=16 count=11000 >/dev/udp/$here4/9000"

@@ -1,17 +1,17 @@
 # shellcheck shell=bash disable=SC2154 # hosts.sh sets the addresses and the MTU
 # What the checks send through a device, and what they demand of it.
 
-# The packaged unit's capabilities, for a user who is not root.
-readonly four=-all,+net_raw,+net_admin,+bpf,+ipc_lock
+# The packaged unit's capabilities and limit, for a user who is not root.
+held=-all,+net_raw,+net_admin,+bpf,+ipc_lock
 as_service() {
-	prlimit --memlock=unlimited setpriv --reuid 1000 --regid 1000 --clear-groups --inh-caps $four --ambient-caps $four --bounding-set $four "$@"
+	prlimit --memlock=unlimited setpriv --reuid 1000 --regid 1000 --clear-groups --inh-caps "$held" --ambient-caps "$held" --bounding-set "$held" "$@"
 }
 
 # serve COMMAND... starts a server, and waits out the reset that attaching causes.
 serve() {
 	"$@" >/tmp/server 2>&1 &
 	server=$!
-	await grep -q 'Server listening\|^xdpudt:' /tmp/server
+	await grep -q 'Server listening' /tmp/server
 	grep 'Server listening' /tmp/server
 	await answers
 }

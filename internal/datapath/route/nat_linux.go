@@ -14,23 +14,56 @@ const statusTranslated = 1<<4 | 1<<5
 // Translated reports whether this host's NAT rewrites the packets that local
 // sends to remote. The kernel knows only once it has carried one, either way.
 func (t *Table) Translated(local, remote netip.AddrPort) bool {
-	// Asking a kernel that tracks no connections would make it load the modules for that.
-	if unix.Access("/proc/sys/net/netfilter/nf_conntrack_count", unix.F_OK) != nil {
-		return false
-	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	select {
-	case <-t.closed:
-		return false
-	default:
-		return t.kernel.raw[unix.NETLINK_NETFILTER] != nil && t.kernel.trackedStatus(local, remote)&statusTranslated != 0
-	}
+	return t.translation(local, remote) != nil
 }
 
-// trackedStatus is zero for a flow that is not tracked. The kernel finds a
-// connection by the tuple of either direction.
-func (k kernel) trackedStatus(from, to netip.AddrPort) uint32 {
+// Untangle reports whether NAT rewrites a flow through our interface of which the
+// kernel saw our packet first. If the flow has no path, that packet was an answer to
+// one that bypassed the kernel, and the kernel is made to forget its mistake.
+func (t *Table) Untangle(local, remote netip.AddrPort) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	entry := t.translation(local, remote)
+	first := find(entry, nl.CTA_TUPLE_ORIG, nl.CTA_TUPLE_IP)
+	if source := local.Addr().WithZone(""); addrOf(find(first, nl.CTA_IP_V4_SRC)) != source && addrOf(find(first, nl.CTA_IP_V6_SRC)) != source {
+		return false
+	}
+	if _, err := t.kernel.lookup(Flow{Local: local, Remote: remote}); err != nil {
+		return false
+	}
+	for f := range t.paths {
+		if f.Remote == remote && f.Local.Port() == local.Port() {
+			return true
+		}
+	}
+	t.kernel.tracking(nl.IPCTNL_MSG_CT_DELETE, local, remote)
+	return true
+}
+
+// translation returns the attributes of a tracked flow that NAT rewrites, or nil.
+// The caller holds mu.
+func (t *Table) translation(local, remote netip.AddrPort) []byte {
+	select {
+	case <-t.closed:
+		return nil
+	default:
+	}
+	entry := t.kernel.tracking(nl.IPCTNL_MSG_CT_GET, local, remote)
+	if status := find(entry, nl.CTA_STATUS); len(status) != 4 || binary.BigEndian.Uint32(status)&statusTranslated == 0 {
+		return nil
+	}
+	return entry
+}
+
+// tracking applies a command to a tracked connection, which the kernel finds by the
+// tuple of either direction. It returns the reply's attributes, if there are any.
+func (k kernel) tracking(command int, from, to netip.AddrPort) []byte {
+	// Asking a kernel that tracks no connections would make it load the modules for that.
+	if k.raw[unix.NETLINK_NETFILTER] == nil || unix.Access("/proc/sys/net/netfilter/nf_conntrack_count", unix.F_OK) != nil {
+		return nil
+	}
 	family, fromAttr, toAttr := uint8(unix.AF_INET6), nl.CTA_IP_V6_SRC, nl.CTA_IP_V6_DST
 	if to.Addr().Is4() {
 		family, fromAttr, toAttr = unix.AF_INET, nl.CTA_IP_V4_SRC, nl.CTA_IP_V4_DST
@@ -45,17 +78,26 @@ func (k kernel) trackedStatus(from, to netip.AddrPort) uint32 {
 	udp.AddRtAttr(nl.CTA_PROTO_DST_PORT, nl.BEUint16Attr(to.Port()))
 
 	// Some kernels flag the one reply as multipart, so the acknowledgement ends the wait.
-	req := nl.NewNetlinkRequest(unix.NFNL_SUBSYS_CTNETLINK<<8|nl.IPCTNL_MSG_CT_GET, unix.NLM_F_ACK)
+	req := nl.NewNetlinkRequest(unix.NFNL_SUBSYS_CTNETLINK<<8|command, unix.NLM_F_ACK)
 	req.Sockets = k.raw
 	req.AddData(&nl.Nfgenmsg{NfgenFamily: family, Version: nl.NFNETLINK_V0})
 	req.AddData(tuple)
 	replies, err := req.Execute(unix.NETLINK_NETFILTER, 0)
 	if err != nil || len(replies) == 0 {
-		return 0
+		return nil
 	}
-	attrs, err := nl.ParseRouteAttrAsMap(replies[0][nl.SizeofNfgenmsg:])
-	if status := attrs[nl.CTA_STATUS].Value; err == nil && len(status) == 4 {
-		return binary.BigEndian.Uint32(status)
+	return replies[0][nl.SizeofNfgenmsg:]
+}
+
+// find returns the value at a path of nested attributes, or nil.
+func find(value []byte, path ...uint16) []byte {
+	for _, kind := range path {
+		attrs, _ := nl.ParseRouteAttrAsMap(value) // what cannot be parsed has none
+		attr, found := attrs[kind]
+		if !found {
+			attr = attrs[kind|unix.NLA_F_NESTED]
+		}
+		value = attr.Value
 	}
-	return 0
+	return value
 }

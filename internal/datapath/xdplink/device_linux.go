@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/vishvananda/netns"
 
@@ -37,6 +38,8 @@ type Device struct {
 	stampErr, shortfall error
 	undo                []func() error
 	closing             sync.Once
+	natSeen             atomic.Bool
+	natCheckedAt        atomic.Int64
 
 	mu      sync.Mutex
 	queues  []*queue
@@ -123,7 +126,7 @@ func (d *Device) setHost(host route.Host) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.program != nil {
-		_ = d.program.SetKnownPeersOnly(host.HasVLANs)
+		_ = d.program.SetKnownPeersOnly(host.HasVLANs || d.natSeen.Load())
 		_ = d.program.SetDevice(host.MAC, min(host.MTU, d.iface.mtu))
 		_ = d.program.SetHostAddresses(host.Addresses)
 	}
@@ -211,30 +214,9 @@ func (d *Device) NewFlow(f link.Flow) (_ *link.Flow, mtu int, err error) {
 	if source.IsLinkLocalUnicast() {
 		source = source.WithZone(d.iface.name)
 	}
-	f.Local, f.Hop = netip.AddrPortFrom(source, local.Port()), &hop{path: path, forget: d.know(f.Remote.Addr())}
+	f.Local, f.Hop = netip.AddrPortFrom(source, local.Port()), &hop{path: path, forget: d.know(f.Remote)}
 	return &f, min(found.MTU, d.iface.mtu), nil
 }
-
-// know tells the program of a peer that is reached without a VLAN tag. If that
-// fails, the peer's packets may take the kernel's way.
-func (d *Device) know(peer netip.Addr) (forget func()) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if d.program == nil || d.program.AddPeer(peer) != nil {
-		return func() {}
-	}
-	return func() {
-		d.mu.Lock()
-		defer d.mu.Unlock()
-		if d.program != nil {
-			_ = d.program.RemovePeer(peer) // as in remove
-		}
-	}
-}
-
-// Translated reports whether this host's NAT rewrites a flow, which only the kernel
-// can then send. It knows once the kernel has carried a packet of the flow.
-func (d *Device) Translated(f *link.Flow) bool { return d.routes.Translated(f.Local, f.Remote) }
 
 // Close detaches, and puts back the interface's settings. No queue may be in
 // use, except for Counters.

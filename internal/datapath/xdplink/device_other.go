@@ -42,6 +42,9 @@ func (*Device) Stacked() bool { return false }
 // Translated is false.
 func (*Device) Translated(*link.Flow) bool { return false }
 
+// KernelSent does nothing.
+func (*Device) KernelSent(_, _ netip.AddrPort) {}
+
 // Shortfall is nil.
 func (*Device) Shortfall() error { return nil }
 
