@@ -70,10 +70,13 @@ type Config struct {
 	// buffer. Both grow on demand and shrink again. Zero selects
 	// DefaultBufferBytes.
 	BufferBytes int
-	// MemoryBytes bounds all of an endpoint's buffers together. No connection
-	// gets more than it leaves for the others, and each is promised 128 KiB,
-	// without which it is refused. Zero selects DefaultMemoryBytes.
+	// MemoryBytes bounds all of an endpoint's buffers together. Each connection
+	// is promised 32 KiB, without which it is refused, and a quarter is kept
+	// for those promises. Zero selects DefaultMemoryBytes.
 	MemoryBytes int64
+	// SharedMemory takes the place of MemoryBytes, for one bound on many
+	// endpoints. Their Stats then tell of the whole.
+	SharedMemory *Memory
 	// MaxConns bounds an endpoint's connections, and Backlog those waiting
 	// for Accept. A peer past either is refused at once. Zero selects
 	// DefaultMaxConns and DefaultBacklog.

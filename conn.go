@@ -62,6 +62,7 @@ func (e *Endpoint) newConn(now time.Duration, id wire.SocketID, r route, session
 		SendBufferBytes:   e.cfg.BufferBytes,
 		SendBudget:        e.sendBudget,
 		ReceiveBudget:     e.receiveBudget,
+		Wake:              c.task.Wake,
 		MaxBytesPerSecond: e.cfg.MaxRate.bytesPerSecond(),
 		SharedCap:         &e.sharedCap,
 		PeerTimeout:       e.cfg.PeerTimeout,
@@ -71,6 +72,7 @@ func (e *Endpoint) newConn(now time.Duration, id wire.SocketID, r route, session
 		cfg.Controller = e.cfg.Controller()
 	}
 	c.engine = engine.New(now, cfg, session)
+	e.cfg.SharedMemory.dismiss() // the buffers have their own promise now
 	if r.bypasses() {
 		c.spin = e.device.spin
 		c.task.Init((*runner)(c), e.device.queueFor(r.flow))

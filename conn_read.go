@@ -87,6 +87,11 @@ func (c *Conn) awaitData() error {
 		if err := c.reader.interruption(); err != nil || c.engine.Readable() {
 			return err
 		}
+		if c.endpoint.cfg.Messages {
+			if c.engine.AwaitMessage(); c.hasten() {
+				c.task.Wake()
+			}
+		}
 		switch {
 		case !first:
 			c.reader.wait()

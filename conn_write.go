@@ -9,7 +9,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/xdpudt/xdpudt/cc"
 	"github.com/xdpudt/xdpudt/internal/datapath/mono"
 	"github.com/xdpudt/xdpudt/internal/udt/buffer"
 	"github.com/xdpudt/xdpudt/internal/udt/engine"
@@ -102,7 +101,7 @@ func (c *Conn) reserve() ([]byte, error) {
 		if space, err := c.engine.Reserve(); len(space) > 0 || err != nil {
 			return space, err
 		}
-		c.awaitRoom()
+		c.writer.wait()
 	}
 }
 
@@ -112,18 +111,6 @@ func (c *Conn) commit(n int) error {
 		return c.writer.interruption()
 	}
 	return err
-}
-
-func (c *Conn) awaitRoom() {
-	if c.engine.Starved() {
-		// The memory that we wait for is freed by other connections.
-		defer time.AfterFunc(cc.SYN, func() {
-			c.mu.Lock()
-			defer c.mu.Unlock()
-			c.writer.wake()
-		}).Stop()
-	}
-	c.writer.wait()
 }
 
 func (c *Conn) unlockAfterWrite(bytes int64) {
@@ -179,7 +166,7 @@ func (c *Conn) writeDraft(draft *buffer.Draft, filled []byte) (int64, error) {
 	}
 	defer c.writer.leave()
 	for c.writer.interruption() == nil && c.engine.QueueFull() {
-		c.awaitRoom()
+		c.writer.wait()
 	}
 	if c.writer.interruption() == nil && c.engine.Adopt(draft, len(filled)) {
 		return int64(len(filled)), nil
@@ -218,12 +205,13 @@ func (c *Conn) WriteMessage(p []byte, opt MessageOptions) error {
 	defer c.writer.leave()
 	for {
 		if err := c.writer.interruption(); err != nil {
+			c.engine.WithdrawMessage()
 			return c.opError("write", err)
 		}
 		if ok, err := c.engine.WriteMessage(p, expires, !opt.Unordered); ok || err != nil {
 			return c.opError("write", err)
 		}
-		c.awaitRoom()
+		c.writer.wait()
 	}
 }
 

@@ -105,6 +105,7 @@ func (e *Endpoint) connect(ctx context.Context, peer netip.AddrPort, timeout tim
 		// A Capture that panics comes this way too, and its caller may recover.
 		if d.cancel(net.ErrClosed); d.err != nil {
 			d.route.release()
+			e.cfg.SharedMemory.dismiss()
 			e.release()
 		}
 	}()

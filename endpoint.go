@@ -37,8 +37,6 @@ type Endpoint struct {
 	device     *device
 	fallback   string // why device is nil although cfg.Interface is set
 
-	// Sending and receiving have half of the memory each, so that writers at
-	// both ends cannot take what the other's reader needs.
 	sendBudget, receiveBudget *buffer.Budget
 	sharedCap                 engine.SharedCap
 	gate                      engine.Gate
@@ -96,7 +94,7 @@ func openAt(local netip.AddrPort, cfg Config, tenants []*Endpoint) (_ *Endpoint,
 	e := &Endpoint{
 		namespace: networkNamespace(), tenants: tenants, owned: true,
 		cfg: cfg, v6Only: cfg.Network == "udp6", holds: 1, released: make(chan struct{}),
-		sendBudget: buffer.NewBudget(cfg.MemoryBytes / 2), receiveBudget: buffer.NewBudget(cfg.MemoryBytes / 2),
+		sendBudget: cfg.SharedMemory.send, receiveBudget: cfg.SharedMemory.receive,
 		conns: map[wire.SocketID]*Conn{}, byPeer: map[peerKey]*Conn{}, failed: map[*Conn]struct{}{},
 		dials: map[wire.SocketID]*dial{}, meetings: map[netip.AddrPort]*dial{},
 	}
@@ -277,12 +275,12 @@ func (e *Endpoint) Shutdown(ctx context.Context) error {
 	return errors.Join(lost.err(), e.Close())
 }
 
-// admit takes a hold for a new dial or connection, under e.mu, or names the limit that forbids it.
+// admit takes a hold and a promise of memory for a new dial or connection, under e.mu, or names the limit that forbids it.
 func (e *Endpoint) admit() (_ wire.Reason, ok bool) {
 	if len(e.conns)+len(e.dials) >= e.cfg.MaxConns {
 		return wire.ReasonTooManyConns, false
 	}
-	if n := len(e.dials) + 1; !e.sendBudget.Admits(n) || !e.receiveBudget.Admits(n) {
+	if !e.cfg.SharedMemory.admit(e.cfg.Messages) {
 		return wire.ReasonNoMemory, false
 	}
 	e.holds++

@@ -29,7 +29,10 @@ func settle(given *Config) (Config, error) {
 	c.Allow, c.Tuning.CPUs = slices.Clone(c.Allow), slices.Clone(c.Tuning.CPUs)
 	c.XDPMode = cmp.Or(c.XDPMode, XDPAuto)
 	c.BufferBytes = cmp.Or(c.BufferBytes, DefaultBufferBytes)
-	c.MemoryBytes = cmp.Or(c.MemoryBytes, DefaultMemoryBytes)
+	if c.SharedMemory == nil {
+		c.SharedMemory = NewMemory(cmp.Or(c.MemoryBytes, DefaultMemoryBytes))
+	}
+	c.MemoryBytes = c.SharedMemory.limitBytes
 	c.MaxConns = cmp.Or(c.MaxConns, DefaultMaxConns)
 	c.Backlog = cmp.Or(c.Backlog, DefaultBacklog)
 	c.DialTimeout = cmp.Or(c.DialTimeout, DefaultDialTimeout)
@@ -58,7 +61,7 @@ func (c *Config) check() error {
 	need(c.MaxRate.valid() && c.EndpointMaxRate.valid(),
 		fmt.Sprintf("MaxRate and EndpointMaxRate must be 0 or at least %d bit/s", minBitRate))
 	need(c.BufferBytes >= minBufferBytes, fmt.Sprintf("BufferBytes is %d: choose at least %d", c.BufferBytes, minBufferBytes))
-	need(c.MemoryBytes >= minMemoryBytes, fmt.Sprintf("MemoryBytes is %d: choose at least %d", c.MemoryBytes, minMemoryBytes))
+	need(c.MemoryBytes >= minMemoryBytes, fmt.Sprintf("MemoryBytes, or the size of SharedMemory, is %d: choose at least %d", c.MemoryBytes, minMemoryBytes))
 	need(c.MaxConns > 0 && c.Backlog > 0, "MaxConns and Backlog must not be negative")
 	need(c.DialTimeout > 0 && c.PeerTimeout > 0 && c.Linger > 0, "DialTimeout, PeerTimeout and Linger must not be negative")
 	need(!slices.ContainsFunc(c.Allow, func(p netip.Prefix) bool { return !p.IsValid() || p.Addr().Is4In6() }),

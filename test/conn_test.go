@@ -246,7 +246,7 @@ func TestMessageModeMustMatch(t *testing.T) {
 	a := loopback()
 	a.cfg.Messages = true
 	_, err := a.tryDial(t, loopback().listen(t).Addr().String())
-	wantErr(t, err, xdpudt.ErrRefused, syscall.ECONNREFUSED)
+	wantErr(t, err, xdpudt.ErrRefused, xdpudt.ErrIncompatible, syscall.ECONNREFUSED)
 
 	c, _ := connect(t, loopback(), loopback())
 	wantErr(t, c.WriteMessage([]byte{1}, xdpudt.MessageOptions{}), errors.ErrUnsupported)

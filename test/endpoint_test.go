@@ -21,18 +21,20 @@ import (
 
 func TestBadConfigsNameTheField(t *testing.T) {
 	for field, cfg := range map[string]xdpudt.Config{
-		"XDPMode":     {Interface: "x", XDPMode: "fast"},
-		"Interface":   {XDPMode: xdpudt.XDPCopy},
-		"Network":     {Network: "tcp"},
-		"MTU":         {MTU: 100},
-		"MaxRate":     {MaxRate: -1},
-		"BufferBytes": {BufferBytes: 10},
-		"MemoryBytes": {MemoryBytes: 10},
-		"Backlog":     {Backlog: -1},
-		"PeerTimeout": {PeerTimeout: -1},
-		"Allow":       {Allow: []netip.Prefix{{}}},
-		"CPU":         {Tuning: xdpudt.Tuning{CPUs: []int{100_000}}},
-		"nosuch0":     {Interface: "nosuch0"},
+		"XDPMode":      {Interface: "x", XDPMode: "fast"},
+		"Interface":    {XDPMode: xdpudt.XDPCopy},
+		"Network":      {Network: "tcp"},
+		"MTU":          {MTU: 100},
+		"DSCP":         {DSCP: 64},
+		"SharedMemory": {SharedMemory: new(xdpudt.Memory)},
+		"MaxRate":      {MaxRate: -1},
+		"BufferBytes":  {BufferBytes: 10},
+		"MemoryBytes":  {MemoryBytes: 10},
+		"Backlog":      {Backlog: -1},
+		"PeerTimeout":  {PeerTimeout: -1},
+		"Allow":        {Allow: []netip.Prefix{{}}},
+		"CPU":          {Tuning: xdpudt.Tuning{CPUs: []int{100_000}}},
+		"nosuch0":      {Interface: "nosuch0"},
 	} {
 		if _, err := xdpudt.Listen("127.0.0.1:0", &cfg); err == nil || !strings.Contains(err.Error(), field) {
 			t.Errorf("%s: %v", field, err)
@@ -130,7 +132,7 @@ func TestLimitsRefuseAtOnce(t *testing.T) {
 				must(loopback().tryDial(t, l.Addr().String()))(t)
 			}
 			_, err := loopback().tryDial(t, l.Addr().String())
-			wantErr(t, err, xdpudt.ErrRefused)
+			wantErr(t, err, xdpudt.ErrRefused, map[string]error{"Backlog": xdpudt.ErrBacklogFull, "MaxConns": xdpudt.ErrTooManyConns}[name])
 			check(t, must(l.AcceptConn(t.Context()))(t).Abort())
 			must(loopback().tryDial(t, l.Addr().String()))(t)
 			if st := l.Endpoint().Stats(); st.Refused == 0 || st.Accepted != 3 {
@@ -305,14 +307,14 @@ func TestEveryAdmittedConnectionHasMemory(t *testing.T) {
 	b.cfg.MemoryBytes = 1 << 20
 	l := b.listen(t)
 	var accepted []*xdpudt.Conn
-	for range 8 {
+	for range 32 {
 		c, s := loopback().dial(t, l)
 		must(c.Write([]byte{1}))(t)
 		check(t, c.Flush(within(t, patience))) // so each holds a page, unread
 		accepted = append(accepted, s)
 	}
 	_, err := loopback().tryDial(t, l.Addr().String())
-	wantErr(t, err, xdpudt.ErrRefused)
+	wantErr(t, err, xdpudt.ErrRefused, xdpudt.ErrNoMemory)
 	check(t, accepted[0].Abort())
 	c, s := loopback().dial(t, l)
 	transfer(t, c, s, 1<<20)
@@ -350,7 +352,7 @@ func TestAWriterNoticesMemoryThatOthersFree(t *testing.T) {
 
 func TestAnEndpointThatDoesNotListenRefuses(t *testing.T) {
 	_, err := loopback().tryDial(t, loopback().open(t).Addr().String())
-	wantErr(t, err, syscall.ECONNREFUSED)
+	wantErr(t, err, xdpudt.ErrNotListening, xdpudt.ErrRefused, syscall.ECONNREFUSED)
 }
 
 func TestLiftingTheEndpointCapFreesThoseWhoWait(t *testing.T) {

@@ -3,26 +3,39 @@
 package buffer
 
 import (
+	"container/list"
 	"math"
-	"math/bits"
+	"sync"
 	"sync/atomic"
 )
 
 const (
-	// MaxPageBytes is the most that one page holds.
-	MaxPageBytes = 1 << 16
-	// maxPageSlots lets one word be a page's bitmap.
-	maxPageSlots = 64
+	// PromiseBytes belong to each buffer whatever the others hold, so that it
+	// can always make progress.
+	PromiseBytes = 1 << smallClass
+	// earnRatio bytes must have passed through a buffer for each that it holds
+	// once half of the budget is taken.
+	earnRatio = 32
+	// The first readers to fall behind share so much, and each has at most graceBytes.
+	gracePoolBytes, graceBytes = 32 << 20, 4 << 20
+
+	unlimitedBytes = math.MaxInt64 / 4
 )
 
-// Budget bounds the memory of many buffers. Each is promised one page, so it
-// can always make progress, and may grow only while it holds less than remains
-// free. It is safe for concurrent use. A nil Budget is unlimited.
+// Budget bounds the memory of many buffers. Any may grow into its first half.
+// The third quarter is for those that data has been passing through, and the
+// last for the promises to new ones. None takes all that is left.
+// It is safe for concurrent use. A nil Budget is unlimited.
 type Budget struct {
 	limitBytes int64
 	usedBytes  atomic.Int64
-	// takenBytes also counts the page promised to each empty buffer.
+	// takenBytes also counts what is promised or set aside.
 	takenBytes atomic.Int64
+
+	mu      sync.Mutex
+	turns   int
+	queue   list.List // of the accounts that wait for one
+	waiting atomic.Bool
 }
 
 // NewBudget returns a budget of so many bytes.
@@ -30,9 +43,6 @@ func NewBudget(limitBytes int64) *Budget { return &Budget{limitBytes: limitBytes
 
 // UsedBytes returns what the buffers hold now.
 func (b *Budget) UsedBytes() int64 { return b.usedBytes.Load() }
-
-// Admits reports whether n more buffers can be promised their page.
-func (b *Budget) Admits(n int) bool { return b.takenBytes.Load()+int64(n)*MaxPageBytes <= b.limitBytes }
 
 // ShareBytes returns the most that one buffer can ever hold.
 func (b *Budget) ShareBytes() int64 {
@@ -42,94 +52,129 @@ func (b *Budget) ShareBytes() int64 {
 	return b.limitBytes / 2
 }
 
-// pages is a run of pages, each with room for a whole number of full packets.
-type pages struct {
-	Ring[*page]
-	pools  *poolSet
-	budget *Budget
-	slots  int // packets in a page
-	class  int // log2 of a page's allocation
-}
-
-const unlimitedPages = math.MaxInt32 / maxPageSlots
-
-// newPages takes the promised page from the budget, until abandon.
-func newPages(pools *poolSet, budget *Budget, payloadBytes int) pages {
-	slots := min(maxPageSlots, MaxPageBytes/payloadBytes)
-	p := pages{pools: pools, budget: budget, slots: slots, class: bits.Len(uint(slots*payloadBytes - 1))}
-	if budget != nil {
-		budget.takenBytes.Add(p.bytes(1))
+// usableBytes keeps one turn back from buffers of messages.
+func (b *Budget) usableBytes(messages bool) int64 {
+	if messages {
+		return b.limitBytes - b.turnBytes()
 	}
-	return p
+	return b.limitBytes
 }
 
-func (p *pages) bytes(pages int) int64 { return int64(pages) << p.class }
-
-// spare returns how many more pages the budget allows.
-func (p *pages) spare() int {
-	if p.budget == nil {
-		return unlimitedPages
-	}
-	return p.spareAt(p.budget.takenBytes.Load())
-}
-
-func (p *pages) spareAt(takenBytes int64) int {
-	free, taken := (p.budget.limitBytes-takenBytes)>>p.class, max(p.Len(), 1)
-	return int(min(max(free-int64(taken), 0)/2, unlimitedPages)) + taken - p.Len()
-}
-
-// charge books n more pages, or reports that the budget does not allow them all.
-func (p *pages) charge(n int) bool {
-	for b := p.budget; b != nil && n > 0; {
-		taken := b.takenBytes.Load()
-		if n > p.spareAt(taken) {
-			return false
-		}
-		if b.takenBytes.CompareAndSwap(taken, taken+p.bytes(p.Len()+n-max(p.Len(), 1))) {
-			b.usedBytes.Add(p.bytes(n))
-			break
-		}
-	}
-	return true
-}
-
-// refund gives back the first n pages' share of the budget, before they go.
-func (p *pages) refund(n int) {
-	if p.budget != nil && n > 0 {
-		p.budget.usedBytes.Add(-p.bytes(n))
-		p.budget.takenBytes.Add(-p.bytes(p.Len() - max(p.Len()-n, 1)))
-	}
-}
-
-// extend adds n pages, or none if the budget does not allow them all.
-func (p *pages) extend(n int) bool {
-	if !p.charge(n) {
+// Admit sets a promise aside for a buffer that is yet to be made, if there is
+// room. Dismiss ends that, whether or not the buffer came to be.
+func (b *Budget) Admit(messages bool) bool {
+	if b.takenBytes.Add(PromiseBytes) > b.usableBytes(messages) {
+		b.Dismiss()
 		return false
 	}
-	for range n {
-		p.Push(p.pools.get(p.class))
-	}
 	return true
 }
 
-// recycle returns the first n pages to the pool.
-func (p *pages) recycle(n int) {
-	p.refund(n)
-	for range n {
-		p.Pop().free()
+// Dismiss undoes an Admit.
+func (b *Budget) Dismiss() { b.takenBytes.Add(-PromiseBytes) }
+
+// Owner says whose a buffer is. The zero Owner has a stream and no limit.
+type Owner struct {
+	Budget   *Budget
+	Messages bool
+	// Wake, if set, is called from any goroutine when the buffer gets its turn.
+	Wake func()
+}
+
+// account is one buffer's part of a budget.
+type account struct {
+	Owner
+	heldBytes int64
+	// bookedBytes are in takenBytes. They are less than heldBytes only during a turn.
+	bookedBytes int64
+	movedBytes  int64
+
+	asked   bool // for a turn
+	hasTurn atomic.Bool
+	place   *list.Element // under the budget's lock
+}
+
+func newAccount(owner Owner) *account {
+	a := &account{Owner: owner}
+	a.book(PromiseBytes)
+	return a
+}
+
+func (a *account) book(bytes int64) {
+	less := bytes < a.bookedBytes
+	if b := a.Budget; b != nil && bytes != a.bookedBytes {
+		if b.takenBytes.Add(bytes - a.bookedBytes); less && b.waiting.Load() {
+			b.mu.Lock()
+			b.grantTurns()
+			b.mu.Unlock()
+		}
+	}
+	a.bookedBytes = bytes
+}
+
+// use counts memory that is really held, as opposed to set aside.
+func (a *account) use(bytes int) {
+	if a.Budget != nil {
+		a.Budget.usedBytes.Add(int64(bytes))
 	}
 }
 
-// abandon gives up every page and leaves the budget. If some are on loan they
-// go to the garbage collector, since the borrower may still be copying.
-func (p *pages) abandon(onLoan bool) {
-	if onLoan {
-		p.refund(p.Len())
-	} else {
-		p.recycle(p.Len())
+// mostAt returns what a may hold without a turn, if so much is taken in all.
+func (a *account) mostAt(takenBytes int64) int64 {
+	usable, others := a.Budget.usableBytes(a.Messages), takenBytes-a.bookedBytes
+	fair := (usable/4*3 - others) / 3 * 2
+	return max(a.bookedBytes, min(fair, max(usable/2-others, a.movedBytes/earnRatio)))
+}
+
+// roomBytes returns how much more a may hold. Only an urgent need may use a turn.
+func (a *account) roomBytes(urgent bool) int64 {
+	if a.Budget == nil {
+		return unlimitedBytes
 	}
-	if p.budget != nil {
-		p.budget.takenBytes.Add(-p.bytes(1))
+	most := a.mostAt(a.Budget.takenBytes.Load())
+	if urgent && a.hasTurn.Load() {
+		most = max(most, a.bookedBytes+a.Budget.turnBytes())
 	}
-	p.Ring, p.budget = Ring[*page]{}, nil
+	return max(most-a.heldBytes, 0)
+}
+
+// charge reports false, having taken nothing, if there is not the room.
+func (a *account) charge(bytes int64, urgent bool) bool {
+	held := a.heldBytes + bytes
+	for b := a.Budget; b != nil && held > a.bookedBytes; {
+		taken := b.takenBytes.Load()
+		if held > a.mostAt(taken) {
+			if bytes > a.roomBytes(urgent) || !urgent || !a.hasTurn.Load() {
+				return false
+			}
+			break
+		}
+		if b.takenBytes.CompareAndSwap(taken, taken+held-a.bookedBytes) {
+			a.bookedBytes = held
+		}
+	}
+	a.heldBytes = held
+	return true
+}
+
+func (a *account) refund(bytes int64) {
+	a.heldBytes -= bytes
+	a.book(max(min(a.bookedBytes, a.heldBytes), PromiseBytes))
+}
+
+// graceBytes returns how much may wait for a reader that has taken nothing.
+func (a *account) graceBytes() int64 {
+	if a.Budget == nil {
+		return graceBytes
+	}
+	left := min(a.Budget.limitBytes/4, gracePoolBytes) - max(a.Budget.UsedBytes()-a.heldBytes, 0)
+	return min(max(left/5, MaxPageBytes), graceBytes)
+}
+
+// close leaves the budget.
+func (a *account) close() {
+	a.heldBytes = 0
+	a.endTurn()
+	a.book(0)
+	a.Budget = nil
 }

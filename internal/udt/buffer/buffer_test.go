@@ -3,24 +3,52 @@ package buffer
 import (
 	"bytes"
 	"math/rand/v2"
+	"slices"
 	"testing"
 )
 
+func fill(s *Send) {
+	for space := s.Reserve(); space != nil; space = s.Reserve() {
+		s.Commit(len(space))
+	}
+}
+
+func admitted(budget *Budget) (n int) {
+	for ; budget.Admit(false); n++ {
+		defer budget.Dismiss()
+	}
+	return n
+}
+
 func TestGreedyBuffersLeaveRoom(t *testing.T) {
-	const limit = 64 * MaxPageBytes
+	const limit = 1024 * MaxPageBytes
 	budget := NewBudget(limit)
 	var all []*Send
-	for budget.Admits(1) {
-		s := NewSend(budget, 1456)
-		for space := s.Reserve(); space != nil; space = s.Reserve() {
-			s.Commit(len(space))
-		}
-		if s.End() == 0 || int64(s.End()) > budget.ShareBytes() {
+	grab := func(movedBytes int64) *Send {
+		s := NewSend(Owner{Budget: budget}, 1456)
+		s.pages.movedBytes = movedBytes
+		if fill(&s); s.End() == 0 || int64(s.End()) > budget.ShareBytes() {
 			t.Fatalf("buffer %d got %d bytes", len(all), s.End())
 		}
 		all = append(all, &s)
+		return &s
 	}
-	if used := budget.UsedBytes(); used > limit || len(all) < 6 {
+	for range 100 {
+		grab(0)
+	}
+	if got := grab(1 << 40).End(); got < limit/8 {
+		t.Errorf("a buffer that data passes through got %d bytes beside those that are stuck", got)
+	}
+	for range 100 {
+		grab(1 << 40)
+	}
+	if n := admitted(budget); n < limit/4/PromiseBytes-100 {
+		t.Errorf("there is room for only %d more", n)
+	}
+	for range admitted(budget) {
+		grab(1 << 40)
+	}
+	if used := budget.UsedBytes(); used > limit {
 		t.Errorf("%d bytes used of %d", used, limit)
 	}
 	for _, s := range all {
@@ -33,13 +61,60 @@ func TestGreedyBuffersLeaveRoom(t *testing.T) {
 		s.Abandon()
 		s.Abandon()
 	}
-	if !budget.Admits(64) || budget.Admits(65) {
-		t.Error("the promised pages were not given back exactly once")
+	if admitted(budget) != limit/PromiseBytes {
+		t.Error("the promises were not given back exactly once")
+	}
+}
+
+func TestShortPacketsTakeLittleRoom(t *testing.T) {
+	for _, slot := range []int{532, 1456, 8956} {
+		budget := NewBudget(16 << 20)
+		buf := NewReceive(Owner{Budget: budget}, slot)
+		for n := range uint64(20_000) {
+			if buf.Put(n, []byte("ten bytes."), 0, false) != Stored || budget.UsedBytes() > 1024+160*int64(n) {
+				t.Fatalf("%d short packets hold %d bytes, in slots of %d", n+1, budget.UsedBytes(), slot)
+			}
+		}
+	}
+}
+
+func TestTheLongestMessagesTakeTurns(t *testing.T) {
+	for seed := range uint64(20) {
+		r := rand.New(rand.NewPCG(seed, 1))
+		limit, payload := int64(1<<19)<<r.IntN(4), 532+r.IntN(8425)
+		budget := NewBudget(limit)
+		packets, packet := uint64(budget.MessageBytes())/uint64(payload), make([]byte, payload)
+		var bufs []*Receive
+		for len(bufs) < 40 && budget.Admit(true) {
+			buf := NewReceive(Owner{Budget: budget, Messages: true}, payload)
+			bufs = append(bufs, &buf)
+			budget.Dismiss()
+		}
+		for len(bufs) > 0 {
+			moved := false
+			bufs = slices.DeleteFunc(bufs, func(b *Receive) bool {
+				if b.Put(b.top, packet, 0, true) != Stored {
+					moved = moved || !b.pages.asked
+					b.AskTurn()
+					return false
+				}
+				if moved = true; budget.UsedBytes() > limit {
+					t.Fatalf("seed %d: %d bytes used of %d", seed, budget.UsedBytes(), limit)
+				}
+				if b.top == packets {
+					b.Retire(0, packets)
+				}
+				return b.top == packets
+			})
+			if !moved {
+				t.Fatalf("seed %d: %d messages are stuck", seed, len(bufs))
+			}
+		}
 	}
 }
 
 func TestLentPagesAreNotReused(t *testing.T) {
-	first, second := NewSend(nil, 1456), NewSend(nil, 1456)
+	first, second := NewSend(Owner{}, 1456), NewSend(Owner{}, 1456)
 	lent := first.Reserve()
 	first.Abandon()
 	second.Append([]byte("kept"))
@@ -55,13 +130,13 @@ func TestPacketsInAnyOrderReadAsAStream(t *testing.T) {
 		slot := []int{16, 532, 1456, 8956}[r.IntN(4)]
 		packets := make([][]byte, 300)
 		for i := range packets {
-			packets[i] = bytes.Repeat([]byte{byte(i)}, min(slot, 1+r.IntN(4*slot)))
+			packets[i] = bytes.Repeat([]byte{byte(i)}, min(slot, 1+r.IntN(1+4*slot>>(seed%8))))
 		}
 		budget := NewBudget(1 << 30)
-		buf, got, next := NewReceive(budget, slot), []byte{}, uint64(0)
+		buf, got, next := NewReceive(Owner{Budget: budget}, slot), []byte{}, uint64(0)
 		for _, i := range r.Perm(len(packets)) {
 			n := uint64(i)
-			if buf.NextPresent(n, n+1) == n || buf.Put(n, packets[i], 0) != Stored || buf.Put(n, nil, 0) != Duplicate {
+			if buf.NextPresent(n, n+1) == n || buf.Put(n, packets[i], 0, false) != Stored || buf.Put(n, nil, 0, false) != Duplicate {
 				t.Fatalf("seed %d: packet %d is not stored exactly once", seed, i)
 			}
 			for next = buf.NextMissing(next, 1000); buf.Head() < next; {

@@ -7,11 +7,18 @@ const warmPages = 64
 
 // page is pooled by the size of its data, a power of two.
 type page struct {
-	data []byte
-	home *pool
-	// The rest describes a receive buffer's slots, one bit or element each.
+	data      []byte
+	home      *pool
+	costBytes int // to the budget
+	filling
+}
+
+// filling describes a receive page, whose packets lie end to end in the order
+// that they came. It has one bit or element for each slot.
+type filling struct {
 	have, claimed, done uint64
-	size                [maxPageSlots]uint16
+	filledBytes         int
+	start, size         [maxPageSlots]uint16
 	word                [maxPageSlots]uint32
 }
 
@@ -25,7 +32,7 @@ type pool struct {
 }
 
 // poolSet has a pool for each log2 of a page's size.
-type poolSet [17]pool
+type poolSet [largeClass + 1]pool
 
 // A receive page has just been read when it is freed, whereas a send page has
 // lain untouched for a round trip. Mixing them would cool the receive side.
@@ -37,7 +44,7 @@ func (s *poolSet) get(class int) *page {
 	if pg == nil {
 		return &page{data: make([]byte, 1<<class), home: p}
 	}
-	pg.have, pg.claimed, pg.done = 0, 0, 0
+	pg.have, pg.claimed, pg.done, pg.filledBytes = 0, 0, 0, 0
 	return pg
 }
 

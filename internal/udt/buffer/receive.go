@@ -4,7 +4,8 @@ import "math/bits"
 
 // Receive holds packets, in any order, until they are read. Each has a slot,
 // addressed by its number. Pages are allocated without holes, so a missing
-// packet always has room when one after it did.
+// packet always has room when one after it did. A page is charged for in full
+// until it has all its packets, but takes only the memory that they need.
 type Receive struct {
 	pages     pages
 	slotBytes int
@@ -16,8 +17,8 @@ type Receive struct {
 }
 
 // NewReceive returns an empty buffer for payloads of up to slotBytes.
-func NewReceive(budget *Budget, slotBytes int) Receive {
-	return Receive{pages: newPages(&receivePools, budget, slotBytes), slotBytes: slotBytes}
+func NewReceive(owner Owner, slotBytes int) Receive {
+	return Receive{pages: newPages(&receivePools, owner, slotBytes), slotBytes: slotBytes}
 }
 
 // StartAt makes n the first packet of an empty buffer.
@@ -26,9 +27,20 @@ func (r *Receive) StartAt(n uint64) { r.base, r.head, r.top = n, n, n }
 // Head returns the number of the first packet not yet consumed.
 func (r *Receive) Head() uint64 { return r.head }
 
-// Affordable returns the first number that the budget has no room for.
-func (r *Receive) Affordable() uint64 {
-	return r.base + uint64(r.pages.Len()+r.pages.spare())*uint64(r.pages.slots)
+// Affordable returns the first number that the budget has no room for. Only
+// packets that are urgent, because a message waits for them, may use a turn.
+func (r *Receive) Affordable(urgent bool) uint64 {
+	pages := r.pages.Len() + r.pages.spare(urgent)
+	return r.base + uint64(pages)*uint64(r.pages.slots)
+}
+
+// GraceBytes returns how much may wait for a reader that has taken nothing.
+func (r *Receive) GraceBytes() int64 { return r.pages.graceBytes() }
+
+// AskTurn queues for the room to finish a message, and reports whether it has come.
+func (r *Receive) AskTurn() bool {
+	r.pages.askTurn()
+	return r.pages.hasTurn.Load()
 }
 
 // locate returns packet n's page, or nil if it has none yet, and its slot there.
@@ -55,10 +67,10 @@ const slotsAhead = 2
 
 // Put stores packet n, which is not before Head, with a word of the caller's.
 // An empty payload fills the slot with nothing.
-func (r *Receive) Put(n uint64, payload []byte, word uint32) Outcome {
+func (r *Receive) Put(n uint64, payload []byte, word uint32, urgent bool) Outcome {
 	pg, slot := r.locate(n)
 	if pg == nil {
-		if !r.pages.extend(int(n-r.base)/r.pages.slots + 1 - r.pages.Len()) {
+		if !r.extend(n, len(payload), urgent) {
 			return NoRoom
 		}
 		pg, slot = r.locate(n)
@@ -66,16 +78,67 @@ func (r *Receive) Put(n uint64, payload []byte, word uint32) Outcome {
 	if pg.have&(1<<slot) != 0 {
 		return Duplicate
 	}
+	at, end := pg.filledBytes, pg.filledBytes+len(payload)
+	if end > len(pg.data) {
+		pg = r.resize(n, r.classFor(end, len(payload)))
+	}
 	pg.have |= 1 << slot
-	pg.size[slot], pg.word[slot] = uint16(len(payload)), word
-	copy(pg.data[slot*r.slotBytes:], payload)
+	pg.start[slot], pg.size[slot], pg.word[slot], pg.filledBytes = uint16(at), uint16(len(payload)), word, end
+	copy(pg.data[at:], payload)
 	r.top = max(r.top, n+1)
-	if r.pages.Len() > warmPages && slot+slotsAhead < r.pages.slots {
+	if ahead := at + slotsAhead*r.slotBytes; r.pages.Len() > warmPages && ahead+r.slotBytes <= len(pg.data) {
 		// Data that waits behind a hole outgrows the caches, and each store
 		// would wait for memory.
-		prefetch(pg.data[(slot+slotsAhead)*r.slotBytes:][:r.slotBytes])
+		prefetch(pg.data[ahead:][:r.slotBytes])
+	}
+	if end <= pg.costBytes/2 && bits.OnesCount64(pg.have) == r.pages.slots {
+		r.settle(n, pg)
 	}
 	return Stored
+}
+
+// classFor sizes a page for so many bytes. A full packet foretells more of them.
+func (r *Receive) classFor(filledBytes, lastBytes int) int {
+	if lastBytes == r.slotBytes {
+		return r.pages.class
+	}
+	return min(max(classOf(filledBytes), leastClass), r.pages.class)
+}
+
+// extend adds the pages up to packet n's, or none if the budget does not allow them all.
+func (r *Receive) extend(n uint64, payloadBytes int, urgent bool) bool {
+	p := &r.pages
+	spare := p.spare(urgent)
+	missing := int(n-r.base)/p.slots + 1 - p.Len()
+	if missing > spare || !p.charge(p.bytes(missing), urgent) {
+		return false
+	}
+	for range missing {
+		p.add(p.pools.get(r.classFor(payloadBytes, payloadBytes)))
+	}
+	return true
+}
+
+// resize moves packet n's page to another class.
+func (r *Receive) resize(n uint64, class int) *page {
+	i := int(n-r.base) / r.pages.slots
+	old, pg := *r.pages.At(i), r.pages.pools.get(class)
+	pg.filling, pg.costBytes = old.filling, old.costBytes
+	copy(pg.data, old.data[:old.filledBytes])
+	*r.pages.At(i) = pg
+	if r.pages.use(len(pg.data) - len(old.data)); i > 0 || !r.onLoan {
+		old.free()
+	}
+	return pg
+}
+
+// settle gives back what packet n's page will not need, now that it is complete.
+func (r *Receive) settle(n uint64, pg *page) {
+	if class := r.classFor(pg.filledBytes, 0); 1<<class < len(pg.data) {
+		pg = r.resize(n, class)
+	}
+	r.pages.refund(int64(pg.costBytes - len(pg.data)))
+	pg.costBytes = len(pg.data)
 }
 
 // NextMissing returns the first number in [from, to) with no packet, or to.
@@ -111,17 +174,19 @@ func (r *Receive) search(from, to uint64, present bool) uint64 {
 // while other methods run, and must then Consume.
 func (r *Receive) Peek(end uint64) []byte {
 	pg, first := r.locate(r.head)
-	last, stop := first, first+int(min(end-r.head, uint64(r.pages.slots-first)))
-	for last+1 < stop && int(pg.size[last]) == r.slotBytes {
-		last++
+	from := int(pg.start[first])
+	to, stop := from, first+int(min(end-r.head, uint64(r.pages.slots-first)))
+	for slot := first; slot < stop && int(pg.start[slot]) == to; slot++ {
+		to += int(pg.size[slot])
 	}
 	r.onLoan = true
-	return pg.data[first*r.slotBytes+r.headBytes : last*r.slotBytes+int(pg.size[last])]
+	return pg.data[from+r.headBytes : to]
 }
 
 // Consume frees the first n bytes of what Peek returned.
 func (r *Receive) Consume(n int) {
 	r.onLoan = false
+	r.pages.movedBytes += int64(n)
 	pg, slot := r.locate(r.head)
 	for r.headBytes += n; r.headBytes > 0 && r.headBytes >= int(pg.size[slot]); slot++ {
 		r.headBytes -= int(pg.size[slot])
@@ -144,7 +209,7 @@ func (r *Receive) recycle() {
 // Packet returns what was stored for n, and whether it has been claimed.
 func (r *Receive) Packet(n uint64) (payload []byte, word uint32, claimed bool) {
 	pg, slot := r.locate(n)
-	return pg.data[slot*r.slotBytes:][:pg.size[slot]], pg.word[slot], pg.claimed&(1<<slot) != 0
+	return pg.data[pg.start[slot]:][:pg.size[slot]], pg.word[slot], pg.claimed&(1<<slot) != 0
 }
 
 // Claim marks the present packets in [from, to) as spoken for.
@@ -162,6 +227,7 @@ func (r *Receive) Retire(from, to uint64) {
 		pg, slot := r.locate(n)
 		pg.claimed |= 1 << slot
 		pg.done |= 1 << slot
+		r.pages.movedBytes += int64(pg.size[slot])
 	}
 	for r.head < r.top {
 		if pg, slot := r.locate(r.head); pg.done&(1<<slot) == 0 {

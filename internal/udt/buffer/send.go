@@ -3,34 +3,63 @@ package buffer
 // Send holds written bytes until they are acknowledged. Bytes are addressed
 // by their offset in the stream.
 type Send struct {
-	pages     pages
-	pageBytes uint64
-	base      uint64 // offset of the first page's first byte
-	end       uint64 // offset after the last committed byte
-	onLoan    bool   // between Reserve and Commit
+	pages        pages
+	payloadBytes int
+	base         uint64 // offset of the first page's first byte
+	end          uint64 // offset after the last committed byte
+	onLoan       bool   // between Reserve and Commit
 }
 
 // NewSend returns an empty buffer for packets of a given payload size.
-func NewSend(budget *Budget, payloadBytes int) Send {
-	p := newPages(&sendPools, budget, payloadBytes)
-	return Send{pages: p, pageBytes: uint64(p.slots * payloadBytes)}
+func NewSend(owner Owner, payloadBytes int) Send {
+	return Send{pages: newPages(&sendPools, owner, payloadBytes), payloadBytes: payloadBytes}
 }
 
 // End returns the offset after the last byte written.
 func (s *Send) End() uint64 { return s.end }
 
+func (s *Send) pageBytes() uint64 { return uint64(s.pages.slots * s.payloadBytes) }
+
 // missingPages returns how many pages n more bytes need.
 func (s *Send) missingPages(n int) int {
-	return max(0, int((s.end-s.base+uint64(n)+s.pageBytes-1)/s.pageBytes)-s.pages.Len())
+	return max(0, int((s.end-s.base+uint64(n)+s.pageBytes()-1)/s.pageBytes())-s.pages.Len())
 }
 
-// Fits reports whether the budget has room for n more bytes.
-func (s *Send) Fits(n int) bool { return s.missingPages(n) <= s.pages.spare() }
+// regrowPages of room end a time of small pages.
+const regrowPages = 4
+
+// Fits reports whether the budget has room for n more bytes. Only an empty
+// buffer may use a turn.
+func (s *Send) Fits(n int) bool {
+	p := &s.pages
+	spare := p.spare(p.Len() == 0)
+	if p.shape != p.large && p.bytes(spare) >= p.large.bytes(regrowPages) {
+		spare = 0 // large pages are faster, and only an empty buffer can have them
+	}
+	return s.missingPages(n) <= spare
+}
+
+// extend adds the pages for n more bytes, or none if the budget does not allow them all.
+func (s *Send) extend(n int) bool {
+	p := &s.pages
+	if !s.Fits(n) {
+		return false
+	}
+	missing := s.missingPages(n)
+	if missing > 0 && !p.charge(p.bytes(missing), p.Len() == 0) {
+		return false
+	}
+	for range missing {
+		p.add(p.pools.get(p.class))
+	}
+	return true
+}
 
 // Reserve lends the free space at the end, or nil if the budget has none.
 // The borrower may fill it while other methods run, and must then Commit.
 func (s *Send) Reserve() []byte {
-	if n := s.missingPages(1); n > 0 && !s.pages.extend(n) {
+	// Others may take the room for a large page first. The promised small one remains.
+	if s.missingPages(1) > 0 && !s.extend(1) && !s.extend(1) {
 		return nil
 	}
 	s.onLoan = true
@@ -47,23 +76,28 @@ func (s *Send) Commit(n int) {
 // budget. The zero Draft has no page yet.
 type Draft struct{ page *page }
 
-// Prepare returns the part of d to fill next. It is as long as the free space in
-// the buffer's last page, so that later drafts can be adopted without a copy.
+// draftBytes is the room that io.Copy gives a source, and so the longest
+// record that one can count on.
+const draftBytes = 32 << 10
+
+// Prepare returns the part of d to fill next. If it can be, it is as long as the
+// free space in the last page, so that later drafts can be adopted without a copy.
 func (s *Send) Prepare(d *Draft) []byte {
 	if d.page == nil {
-		d.page = sendPools.get(s.pages.class)
+		d.page = sendPools.get(largeClass)
 	}
-	n := s.pageBytes - (s.end-s.base)%s.pageBytes
+	n := max(s.pageBytes()-(s.end-s.base)%s.pageBytes(), draftBytes)
 	return d.page.data[:n:n]
 }
 
 // Adopt appends the first n bytes of d by taking its page. It reports false if
 // the buffer does not end with a full page, or the budget has no room.
 func (s *Send) Adopt(d *Draft, n int) bool {
-	if s.missingPages(1) == 0 || !s.pages.charge(1) {
+	p := &s.pages
+	if p.spare(false) == 0 || p.class != largeClass || s.missingPages(1) == 0 || !p.charge(p.bytes(1), false) {
 		return false
 	}
-	s.pages.Push(d.page)
+	p.add(d.page)
 	s.end += uint64(n)
 	d.page = nil
 	return true
@@ -77,10 +111,27 @@ func (d *Draft) Discard() {
 	}
 }
 
-// Append copies in all of p, or nothing if the budget lacks the room.
+// MayAsk reports whether an Append that fails would queue for a turn.
+func (s *Send) MayAsk() bool { return s.pages.Len() == 0 && !s.pages.asked }
+
+// Withdraw gives up the turn of a message that will not be appended after all.
+func (s *Send) Withdraw() {
+	if s.pages.Len() == 0 {
+		s.pages.endTurn()
+	}
+}
+
+// Append copies in all of p, or nothing if the budget lacks the room. An empty
+// buffer then queues for a turn.
 func (s *Send) Append(p []byte) bool {
-	if !s.pages.extend(s.missingPages(len(p))) {
+	if !s.extend(len(p)) {
+		if s.MayAsk() {
+			s.pages.askTurn()
+		}
 		return false
+	}
+	if !s.pages.hasTurn.Load() {
+		s.pages.endTurn()
 	}
 	for len(p) > 0 {
 		n := copy(s.pageFrom(s.end), p)
@@ -97,20 +148,21 @@ func (s *Send) Slice(offset uint64, n int) []byte {
 }
 
 func (s *Send) pageFrom(offset uint64) []byte {
-	at := offset - s.base
-	return (*s.pages.At(int(at / s.pageBytes))).data[at%s.pageBytes : s.pageBytes]
+	at, size := offset-s.base, s.pageBytes()
+	return (*s.pages.At(int(at / size))).data[at%size : size]
 }
 
 // Release frees the bytes before offset.
 func (s *Send) Release(offset uint64) {
+	s.pages.movedBytes = int64(offset)
 	if offset == s.end && !s.onLoan {
 		s.pages.recycle(s.pages.Len())
 		s.base = s.end
 		return
 	}
-	n := (offset - s.base) / s.pageBytes
+	n := (offset - s.base) / s.pageBytes()
 	s.pages.recycle(int(n))
-	s.base += n * s.pageBytes
+	s.base += n * s.pageBytes()
 }
 
 // Trim frees what an empty buffer still holds.

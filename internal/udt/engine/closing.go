@@ -208,7 +208,7 @@ func (c *Conn) onFlags(now, at time.Duration, stamp wire.Micros, a *wire.Ack) {
 	end := a.SendNext.Number(c.session.ReceiveISN, r.next)
 	if a.Flags&(wire.FlagPing|wire.FlagFin) != 0 && end >= int64(r.reached) && end <= int64(r.granted) && !k.peerFin {
 		if uint64(end) > r.reached && !k.closed {
-			c.addGap(at, uint64(end))
+			c.noteSent(at, uint64(end))
 		}
 		if a.Flags&wire.FlagFin != 0 {
 			k.peerFin, k.final = true, uint64(end)

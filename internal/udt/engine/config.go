@@ -32,7 +32,7 @@ const (
 	// MaxWindow is the most packets in flight, far from half the sequence space.
 	MaxWindow = 1 << 22
 	// MaxMessageBytes bounds one message.
-	MaxMessageBytes = 8 << 20
+	MaxMessageBytes = buffer.MaxMessageBytes
 )
 
 // Config is what one end decides alone. Zero values select no limit.
@@ -47,6 +47,9 @@ type Config struct {
 	// SendBufferBytes bounds the bytes written but not acknowledged.
 	SendBufferBytes           int
 	SendBudget, ReceiveBudget *buffer.Budget
+	// Wake is called, from any goroutine, when other connections have left
+	// memory for a message. The driver should then call Transmit.
+	Wake func()
 	// MaxBytesPerSecond caps new payload, as does SharedCap.
 	MaxBytesPerSecond float64
 	SharedCap         *SharedCap

@@ -53,7 +53,7 @@ func New(now time.Duration, cfg Config, session Session) *Conn {
 		c.hostRTT.add(session.RTT)
 	}
 	c.sender = sender{
-		buf:          buffer.NewSend(cfg.SendBudget, session.PayloadBytes),
+		buf:          buffer.NewSend(buffer.Owner{Budget: cfg.SendBudget, Messages: session.Messages, Wake: cfg.Wake}, session.PayloadBytes),
 		payloadBytes: session.PayloadBytes,
 		queueBytes:   minQueueBytes,
 		limitSince:   now,
@@ -62,7 +62,7 @@ func New(now time.Duration, cfg Config, session Session) *Conn {
 	c.sender.peerLimit = initialWindow(c.packetBytes(), session.PeerWindow)
 	window := initialWindow(c.packetBytes(), session.Window)
 	c.receiver = receiver{
-		buf:       buffer.NewReceive(cfg.ReceiveBudget, session.PayloadBytes),
+		buf:       buffer.NewReceive(buffer.Owner{Budget: cfg.ReceiveBudget, Messages: session.Messages, Wake: cfg.Wake}, session.PayloadBytes),
 		maxWindow: uint64(session.Window),
 		allowance: window,
 		granted:   window,

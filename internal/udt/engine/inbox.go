@@ -26,6 +26,40 @@ type inbox struct {
 	// message still open there starts at openFrom, if that is before scanned.
 	scanned, openFrom uint64
 	early             map[wire.MessageWord]assembly
+	// awaited is true from when a reader finds no message until it gets one.
+	awaited bool
+}
+
+// unfinished reports whether the reader can free nothing until the message that
+// has begun is whole.
+func (c *Conn) unfinished() bool {
+	return c.inbox.openFrom < c.inbox.scanned && c.inbox.ready.Len() == 0
+}
+
+// completes reports whether packet n is one that an unfinished message waits for.
+func (c *Conn) completes(n uint64, word wire.MessageWord) bool {
+	if !c.unfinished() {
+		return false
+	}
+	_, open, _ := c.receiver.buf.Packet(c.inbox.openFrom)
+	return n == c.receiver.next || word.Number() == wire.MessageWord(open).Number()
+}
+
+// AwaitMessage says that a reader waits. Only then does a message get a turn at
+// scarce memory, which one that nobody reads would never give back.
+func (c *Conn) AwaitMessage() {
+	c.inbox.awaited = true
+	c.checkWindow()
+}
+
+// messageOverflows reports whether an unfinished message has all the room that
+// it can ever get. It also announces the room of a turn that has come.
+func (c *Conn) messageOverflows() bool {
+	r := &c.receiver
+	if !c.unfinished() || c.checkWindow() || c.windowLimit() > r.next {
+		return false
+	}
+	return c.backlog() >= uint64(c.session.Window) || c.inbox.awaited && r.buf.AskTurn() && r.buf.Affordable(true) <= r.next
 }
 
 // sortMessages looks for messages that the arrival of packet n completed.
@@ -131,7 +165,8 @@ func (c *Conn) ReadMessage(p []byte) (int, error) {
 		p = p[copy(p, payload):]
 	}
 	c.discard(m)
-	c.checkWindow()
+	c.inbox.awaited = false
+	c.taken(size)
 	return size, nil
 }
 
@@ -154,7 +189,7 @@ func (c *Conn) onDrop(at time.Duration, body []byte) bool {
 	}
 	end := uint64(last) + 1
 	for n := r.buf.NextMissing(min(max(uint64(first), r.next), end), end); n < end; {
-		if r.buf.Put(n, nil, 0) != buffer.Stored {
+		if r.buf.Put(n, nil, 0, c.unfinished()) != buffer.Stored {
 			break
 		}
 		c.filled(at, n, n+1)

@@ -31,8 +31,6 @@ type liveness struct {
 	waitingSince time.Duration
 	ranAt        time.Duration // the latest Transmit
 	holdUntil    time.Duration // nothing is sent before this, unless the peer speaks
-	// jammedAt is since when a part of a message has filled our window, or zero.
-	jammedAt time.Duration
 
 	challenge  wire.Token
 	challenged bool
@@ -185,21 +183,7 @@ func (c *Conn) checkLiveness(now time.Duration) {
 		c.fail(now, c.stallError())
 	case now >= c.lingerAt():
 		c.fail(now, c.lingerError())
-	case c.session.Messages && c.jammed(now):
+	case c.session.Messages && c.messageOverflows():
 		c.fail(now, errOversize)
 	}
-}
-
-// jammed reports whether the window has long been shut on an unfinished
-// message, which no reader can help with.
-func (c *Conn) jammed(now time.Duration) bool {
-	l, in := &c.liveness, &c.inbox
-	if in.openFrom == in.scanned || in.ready.Len() > 0 || c.closing.closed || c.windowLimit() > c.receiver.next {
-		l.jammedAt = 0
-		return false
-	}
-	if l.jammedAt == 0 {
-		l.jammedAt = now
-	}
-	return now >= after(l.jammedAt, c.cfg.PeerTimeout)
 }

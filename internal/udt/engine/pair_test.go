@@ -175,6 +175,9 @@ func (e *end) serve() {
 		e.then = nil
 		then()
 	}
+	if p.messages && !e.paused && !e.Readable() {
+		e.AwaitMessage()
+	}
 	for !e.paused && e.readErr == nil && e.Readable() {
 		var n int
 		if p.messages {

@@ -11,7 +11,7 @@ import (
 // plainMinWindow is the least window that libudt advertises or copes with.
 const plainMinWindow = 2
 
-// receiver stores packets and decides the flow window.
+// receiver stores packets.
 // buf.Head() <= next <= reached <= granted always holds.
 type receiver struct {
 	buf     buffer.Receive
@@ -23,6 +23,10 @@ type receiver struct {
 	// needs, so that a slow reader does not fill maxWindow.
 	allowance, maxWindow uint64
 	unreadBytes          int64
+	// earnedBytes is twice what the reader has taken of late.
+	earnedBytes float64
+	// behind is true from when more waits than it has earned until it has read all.
+	behind bool
 }
 
 // onData reports whether the packet was valid.
@@ -42,10 +46,11 @@ func (c *Conn) onData(in *Input, h wire.Header, body []byte) bool {
 	case c.closing.closed:
 		c.acks.soon(in.At + c.ackDelay()) // the answer says that we have closed
 		return true
-	case n >= r.granted:
+	case n >= r.granted, r.behind && !c.session.Extended && n >= max(c.acks.limit, r.reached):
+		// A plain peer is never told of a window under two packets, and would creep on.
 		outcome = buffer.NoRoom
 	case n >= r.next:
-		outcome = r.buf.Put(n, body, h.Info)
+		outcome = r.buf.Put(n, body, h.Info, c.session.Messages && c.completes(n, wire.MessageWord(h.Info)))
 	}
 	switch outcome {
 	case buffer.Duplicate:
@@ -83,33 +88,6 @@ func (c *Conn) filled(at time.Duration, from, to uint64) {
 	r.reached = max(r.reached, to)
 	if from <= r.next {
 		r.next = r.buf.NextMissing(max(to, r.next), r.reached)
-	}
-}
-
-// windowLimit returns the first packet that there is no room for.
-func (c *Conn) windowLimit() uint64 {
-	r := &c.receiver
-	if c.closing.closed {
-		return r.next
-	}
-	limit := r.buf.Head() + r.allowance
-	if c.session.Messages && c.inbox.ready.Len() == 0 {
-		limit = r.next + r.allowance // the reader can free nothing until a message is whole
-	}
-	return max(r.next, min(limit, r.buf.Head()+r.maxWindow, r.buf.Affordable()))
-}
-
-// tuneWindow sizes the allowance, given the packets that arrived over a time.
-// A sender needs a round trip of room, more while it speeds up, and more again
-// while holes wait for their repairs.
-func (c *Conn) tuneWindow(packets float64, over time.Duration) {
-	r := &c.receiver
-	need := uint64(4*packets*float64(c.hostRTT.mean()+over)/float64(over)) + 2*(r.reached-r.next)
-	floor := initialWindow(c.session.PayloadBytes+c.cfg.OverheadBytes, c.session.Window)
-	if readerKeepsUp := r.next-r.buf.Head() < r.allowance/2; readerKeepsUp && need > r.allowance {
-		r.allowance = min(need, r.maxWindow)
-	} else if need < r.allowance/2 {
-		r.allowance = max(r.allowance-r.allowance/256, floor)
 	}
 }
 
@@ -153,7 +131,7 @@ func (c *Conn) Consume(n int) bool {
 	}
 	c.receiver.buf.Consume(n)
 	c.receiver.unreadBytes -= int64(n)
-	return c.checkWindow()
+	return c.taken(n)
 }
 
 // Read copies out as much of a stream as has arrived, which may be nothing.
@@ -172,16 +150,4 @@ func (c *Conn) Read(p []byte) (int, error) {
 		read += n
 	}
 	return read, nil
-}
-
-// checkWindow asks for an ACK if the window has opened well beyond the last
-// one advertised, and reports whether it did.
-func (c *Conn) checkWindow() bool {
-	r, a := &c.receiver, &c.acks
-	limit := c.windowLimit()
-	if a.dueAt == 0 || limit <= a.limit || limit-a.limit < (limit-r.next)/2 {
-		return false
-	}
-	a.dueAt, a.confirm = 0, true
-	return true
 }

@@ -40,13 +40,7 @@ func (c *Conn) writeRoom() int {
 func (c *Conn) Writable() bool {
 	s := &c.sender
 	return c.WriteErr() != nil ||
-		c.writeRoom() > 0 && s.unsentBytes() <= s.queueBytes/2 && s.buf.Fits(max(1, c.outbox.waitingBytes))
-}
-
-// Starved reports whether a writer waits for memory that others hold, and has
-// none of its own that an ACK will free. It then has to poll.
-func (c *Conn) Starved() bool {
-	return !c.Unacked() && !c.sender.buf.Fits(max(1, c.outbox.waitingBytes))
+		c.writeRoom() > 0 && s.unsentBytes() <= s.queueBytes/2 && (s.buf.Fits(max(1, c.outbox.waitingBytes)) || s.buf.MayAsk())
 }
 
 // Reserve lends space for the next bytes of a stream. It is empty if the
@@ -133,7 +127,7 @@ func (c *Conn) WriteMessage(p []byte, expires time.Duration, inOrder bool) (bool
 	}
 	s := &c.sender
 	// Both ends must hold the whole message at once.
-	most := min(MaxMessageBytes, int64(c.session.PeerWindow/2)*int64(s.payloadBytes), c.cfg.SendBudget.ShareBytes()/2)
+	most := min(int64(c.session.PeerWindow/2)*int64(c.session.PayloadBytes), c.cfg.SendBudget.MessageBytes())
 	if len(p) == 0 || int64(len(p)) > most {
 		return false, fmt.Errorf("%w: %d bytes, where 1 to %d fit (split it, or use a stream)", ErrMessageSize, len(p), most)
 	}
@@ -144,6 +138,12 @@ func (c *Conn) WriteMessage(p []byte, expires time.Duration, inOrder bool) (bool
 	}
 	c.outbox.add(start, s.buf.End(), expires, inOrder)
 	return true, nil
+}
+
+// WithdrawMessage says that a writer no longer waits for room for its message.
+func (c *Conn) WithdrawMessage() {
+	c.outbox.waitingBytes = 0
+	c.sender.buf.Withdraw()
 }
 
 // SetBufferBytes changes the bound on both buffers. The receive buffer cannot

@@ -1,0 +1,247 @@
+package test
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io"
+	"math"
+	"net"
+	"net/netip"
+	"os"
+	"os/exec"
+	"runtime"
+	"sync/atomic"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/xdpudt/xdpudt"
+	"github.com/xdpudt/xdpudt/internal/lab/netlab"
+	"github.com/xdpudt/xdpudt/internal/lab/testenv"
+	"github.com/xdpudt/xdpudt/internal/udt/wire"
+)
+
+const never = time.Duration(math.MaxInt64)
+
+// nat stands between one client and a server. Its outer port and the server behind it can change.
+type nat struct {
+	inner          *net.UDPConn
+	outer          atomic.Pointer[net.UDPConn]
+	client, server atomic.Pointer[net.UDPAddr]
+	// deaf keeps what the server sends from the client, and counts its bytes.
+	deaf      atomic.Bool
+	deafBytes atomic.Int64
+}
+
+func udpSocket(t testing.TB) *net.UDPConn {
+	socket := must(net.ListenUDP("udp", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)}))(t)
+	t.Cleanup(func() { _ = socket.Close() })
+	return socket
+}
+
+func eachDatagram(socket *net.UDPConn, f func(data []byte, from *net.UDPAddr)) {
+	for buf := make([]byte, 9000); ; {
+		n, from, err := socket.ReadFromUDP(buf)
+		if err != nil {
+			return
+		}
+		f(buf[:n], from)
+	}
+}
+
+// dialThroughNAT returns a connection that only a reset can end.
+func dialThroughNAT(t *testing.T, l *xdpudt.Listener) (n *nat, c, s *xdpudt.Conn) {
+	n = &nat{inner: udpSocket(t)}
+	n.server.Store(l.Addr().(*net.UDPAddr))
+	n.rebind(t)
+	go eachDatagram(n.inner, func(data []byte, from *net.UDPAddr) {
+		n.client.Store(from)
+		_, _ = n.outer.Load().WriteToUDP(data, n.server.Load())
+	})
+	a := loopback()
+	a.cfg.PeerTimeout, a.cfg.DialTimeout, a.cfg.Linger = never, never, never
+	c, s = must(a.tryDial(t, n.inner.LocalAddr().String()))(t), must(l.AcceptConn(t.Context()))(t)
+	exchange(t, c, s)
+	return n, c, s
+}
+
+func (n *nat) rebind(t *testing.T) {
+	outer := udpSocket(t)
+	if old := n.outer.Swap(outer); old != nil {
+		check(t, old.Close())
+	}
+	go eachDatagram(outer, func(data []byte, _ *net.UDPAddr) {
+		if n.deaf.Load() {
+			n.deafBytes.Add(int64(len(data)))
+		} else {
+			_, _ = n.inner.WriteToUDP(data, n.client.Load())
+		}
+	})
+}
+
+func TestARestartedPeerEndsOldConnections(t *testing.T) {
+	t.Parallel()
+	n, c, _ := dialThroughNAT(t, loopback().listen(t))
+	n.deaf.Store(true)
+	n.rebind(t) // which the old server knows nothing of
+	n.server.Store(loopback().listen(t).Addr().(*net.UDPAddr))
+	n.deaf.Store(false)
+	must(c.Write([]byte{1}))(t)
+	_, err := c.Read(make([]byte, 1))
+	wantErr(t, err, xdpudt.ErrReset, syscall.ECONNRESET, xdpudt.ErrPeerLost)
+}
+
+func TestAResetIsShortAndProvokesNone(t *testing.T) {
+	bothLinks(t, func(t *testing.T, a, b side) {
+		raw := a.rawSocket(t, b.listen(t).Addr())
+		check(t, raw.SetReadDeadline(time.Now().Add(patience)))
+		for _, lead := range []wire.Kind{wire.KindUnknown, wire.KindReset, wire.KindChallenge, wire.KindKeepAlive, 77} {
+			var packet [wire.HeaderBytes]byte
+			wire.Header{Lead: uint32(lead), Dest: wire.SocketID(lead & 0xFFFFFF)}.Put(&packet)
+			must(raw.Write(packet[:]))(t)
+		}
+		answer := make([]byte, 100)
+		answer = answer[:must(raw.Read(answer))(t)]
+		if h, body, _ := wire.Parse(answer); h != (wire.Header{Lead: uint32(wire.KindUnknown), Info: 77, Stamp: 77}) || len(body) > 0 {
+			t.Errorf("the first answer is %x, not that to the data packet", answer)
+		}
+	})
+}
+
+func TestAConnectionFollowsANewMappingThatAnswers(t *testing.T) {
+	t.Parallel()
+	l := loopback().listen(t)
+	n, c, s := dialThroughNAT(t, l)
+	c.SetMaxRate(8e6)
+	s.SetMaxRate(8e6)
+	up, down := startTransfer(c, s, 2<<20), startTransfer(s, c, 2<<20)
+	for range 3 {
+		n.rebind(t)
+		seen := s.Stats().BytesReceived
+		eventually(t, "data flows again", func() bool { return s.Stats().BytesReceived > seen+30_000 })
+	}
+	n.rebind(t)
+	n.deaf.Store(true)
+	n.rebind(t)
+	n.deafBytes.Store(0)
+	strays := l.Endpoint().Stats().Stray
+	eventually(t, "challenges", func() bool { return n.deafBytes.Load() >= 2*wire.HeaderBytes })
+	if sent := n.deafBytes.Load(); uint64(sent) > wire.HeaderBytes*(l.Endpoint().Stats().Stray-strays+1) {
+		t.Errorf("%d bytes went to an address that has not answered", sent)
+	}
+	n.deaf.Store(false)
+	c.SetMaxRate(0)
+	s.SetMaxRate(0)
+	check(t, errors.Join(up(), down()))
+}
+
+func TestEitherHostMayChangeItsAddress(t *testing.T) {
+	t.Parallel()
+	eachPath(t, func(t *testing.T, path xdpudt.Path) {
+		t.Parallel()
+		ip := testenv.NeedProgram(t, "ip", "iproute2")
+		lab := testenv.Pair(t, netlab.Options{})
+		a, b := on(lab.A, path), on(lab.B, path)
+		l := must(inside(b, func() (*xdpudt.Listener, error) { return xdpudt.Listen(":9000", &b.cfg) }))(t)
+		defer l.Endpoint().Close()
+		c, s := must(a.tryDial(t, b.addr(9000)))(t), must(l.AcceptConn(t.Context()))(t)
+		for i, h := range lab.Hosts {
+			exchange(t, c, s)
+			addr := h.IPv4.As4()
+			addr[3] += 100
+			must(h.Command(t.Context(), ip, "-4", "address", "flush", "dev", h.Dev))(t)
+			check(t, h.AddAddress(netip.PrefixFrom(netip.AddrFrom4(addr), 24)))
+			ends := [...]*xdpudt.Conn{c, s}
+			exchange(t, ends[i], ends[1-i])
+		}
+	})
+}
+
+// childAddress makes a test the other end of itself, in a process of its own.
+const childAddress = "XDPUDT_TEST_CHILD"
+
+// inChild runs child on a connection from another process, which then exits at
+// once. It returns this process's end.
+func inChild(t *testing.T, b side, child func(c *xdpudt.Conn)) *xdpudt.Conn {
+	if addr := os.Getenv(childAddress); addr != "" {
+		child(must(xdpudt.Dial(t.Context(), addr, &b.cfg))(t))
+		syscall.Exit(0)
+	}
+	l := b.listen(t)
+	cmd := exec.CommandContext(t.Context(), os.Args[0], "-test.run=^"+t.Name()+"$")
+	cmd.Env = append(os.Environ(), childAddress+"="+l.Addr().String())
+	check(t, cmd.Start())
+	t.Cleanup(func() { _ = cmd.Wait() })
+	return must(l.AcceptConn(within(t, patience)))(t)
+}
+
+// Each goroutine of the child waits 6 s for its next turn, which is twice as
+// long as an idle peer may stay silent here.
+func TestABusyProcessKeepsItsConnections(t *testing.T) {
+	t.Parallel()
+	b := loopback()
+	b.cfg.PeerTimeout = 2 * time.Second
+	s := inChild(t, b, func(c *xdpudt.Conn) {
+		runtime.GOMAXPROCS(1)
+		until := time.Now().Add(4 * time.Second)
+		for range 600 {
+			go func() {
+				for time.Now().Before(until) { //nolint:revive // computing is the point
+				}
+			}()
+		}
+		time.Sleep(time.Until(until))
+		must(c.Write([]byte("still here")))(t)
+		check(t, c.Shutdown(t.Context()))
+	})
+	if got := must(io.ReadAll(s))(t); string(got) != "still here" {
+		t.Errorf("read %q", got)
+	}
+}
+
+func TestExitRightAfterCloseDelivers(t *testing.T) {
+	t.Parallel()
+	const size = 20_000
+	s := inChild(t, loopback(), func(c *xdpudt.Conn) {
+		must(c.Write(noise[:size]))(t)
+		check(t, c.Close())
+	})
+	if got := must(io.ReadAll(s))(t); !bytes.Equal(got, noise[:size]) {
+		t.Errorf("read %d bytes", len(got))
+	}
+}
+
+func TestDialingAClosedPort(t *testing.T) {
+	t.Parallel()
+	eachPath(t, func(t *testing.T, path xdpudt.Path) {
+		lab := testenv.Pair(t, netlab.Options{})
+		for _, b := range []side{on(lab.B, path), on(lab.B, path).v6()} {
+			a := on(lab.A, path)
+			a.cfg.DialFailsFast, a.cfg.DialTimeout = true, never
+			_, err := a.tryDial(t, b.addr(9000))
+			wantErr(t, err, xdpudt.ErrPortClosed, xdpudt.ErrRefused, syscall.ECONNREFUSED)
+
+			a.cfg.DialFailsFast, a.cfg.DialTimeout = false, 600*time.Millisecond
+			_, err = a.tryDial(t, b.addr(9000))
+			wantErr(t, err, xdpudt.ErrPortClosed, xdpudt.ErrUnreachable, syscall.ECONNREFUSED)
+			if ne, ok := errors.AsType[net.Error](err); !ok || !ne.Timeout() {
+				t.Errorf("%v is no timeout", err)
+			}
+		}
+	})
+}
+
+func TestADialWaitsForALateListener(t *testing.T) {
+	t.Parallel()
+	l := loopback().listen(t)
+	addr := l.Addr().String()
+	check(t, l.Endpoint().Close())
+	defer time.AfterFunc(100*time.Millisecond, func() {
+		if l, err := xdpudt.Listen(addr, nil); err == nil {
+			context.AfterFunc(t.Context(), func() { _ = l.Endpoint().Close() })
+		}
+	}).Stop()
+	c := must(xdpudt.Dial(t.Context(), addr, &xdpudt.Config{DialTimeout: never}))(t)
+	check(t, c.Abort())
+}
