@@ -73,8 +73,9 @@ func (s *closingSet) endpointsAt(addr netip.AddrPort, namespace string) (found [
 // Drain waits until every connection of this process that has been closed has
 // finished delivering its data, or until ctx ends. Call it before exiting. It
 // reports those that lost data since the previous Drain, unless they were given
-// to Shutdown or Abort. Up to 128 last bytes for a peer that had closed already,
-// such as a TLS alert, are not counted as lost.
+// to Shutdown or Abort. A farewell to a peer that had closed already, such as a
+// TLS alert or HTTP/2's window updates, is not counted as lost: that is 128 last
+// bytes, or last writes of up to 128 each that come to an eighth of what the peer sent.
 func Drain(ctx context.Context) error {
 	for conns := closing.snapshot(); len(conns) > 0; conns = closing.snapshot() {
 		for _, c := range conns {

@@ -3,6 +3,7 @@ package test
 import (
 	"context"
 	"crypto/tls"
+	"errors"
 	"io"
 	"net"
 	"net/http"
@@ -40,6 +41,16 @@ func TestLostDataIsAlwaysReported(t *testing.T) {
 		check(t, s.Close())
 		wantErr(t, xdpudt.Drain(within(t, patience)), xdpudt.ErrPeerClosed)
 		check(t, xdpudt.Drain(t.Context()))
+	})
+	t.Run("it was written in short pieces", func(t *testing.T) {
+		_, c, s := clogged(t)
+		must(io.ReadFull(s, make([]byte, 120_000)))(t)
+		c.SetMaxRate(1000)
+		for range 1000 {
+			must(c.Write(noise[:100]))(t)
+		}
+		check(t, errors.Join(c.Close(), s.Close()))
+		wantErr(t, xdpudt.Drain(within(t, patience)), xdpudt.ErrPeerClosed)
 	})
 	t.Run("it failed before Close", func(t *testing.T) {
 		_, c := resetByPeer(t)

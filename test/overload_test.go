@@ -146,16 +146,18 @@ func TestSmallWritesTakeLittleRoom(t *testing.T) {
 func TestOneBoundCoversTheEndpointsOfDial(t *testing.T) {
 	t.Parallel()
 	a, l := bounded(t, "the client", 1<<20), loopback().listen(t)
+	a.cfg.MaxRate = 1000 // so that what is written stays
+	var conns []*xdpudt.Conn
 	for range 32 {
-		c := must(a.tryDial(t, l.Addr().String()))(t)
-		must(c.Write([]byte{1}))(t)
-		check(t, c.Flush(within(t, patience)))
-		go func() { _, _ = must(l.AcceptConn(t.Context()))(t).Write(noise[:10]) }()
+		conns = append(conns, must(a.tryDial(t, l.Addr().String()))(t))
 	}
 	if _, err := a.tryDial(t, l.Addr().String()); err == nil {
 		t.Error("a connection was made that the bound has no promise for")
 	}
-	eventually(t, "the answers are held", func() bool { return l.Endpoint().Stats().BytesAcked == 32*10 })
+	for _, c := range conns {
+		go func() { _, _ = c.Write(noise) }()
+	}
+	eventually(t, "each holds its promise", func() bool { return a.cfg.SharedMemory.UsedBytes() == 512<<10 })
 }
 
 // BenchmarkBesideStalledUploads compares a new stream's rate before and after

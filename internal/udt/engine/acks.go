@@ -186,7 +186,7 @@ func (c *Conn) sendAck(now time.Duration, out Output, numbered bool, flags wire.
 
 func (c *Conn) extendAck(now time.Duration, ack *wire.Ack, flags wire.Flags) {
 	ack.Form = wire.AckReport
-	ack.Reached = c.session.ReceiveISN.Add(c.receiver.reached)
+	ack.Reached = c.session.ReceiveISN.Add(max(c.receiver.reached, c.receiver.refused))
 	ack.Echo, ack.Hold = c.arrivals.echo, wire.ToMicros(min(now-c.arrivals.echoAt, maxRTT))
 	if c.acks.arrivedAt != 0 {
 		ack.Arrived = c.stamp(c.acks.arrivedAt)

@@ -54,6 +54,8 @@ type closing struct {
 	// sendErr is why nothing more can be sent, and lostBytes what was given up then.
 	sendErr   error
 	lostBytes uint64
+	// longWriteEnd is the offset after the last write of more than farewellBytes.
+	longWriteEnd uint64
 }
 
 // Done reports whether the connection has finished with the network. What it

@@ -10,6 +10,9 @@ import (
 // always sends one, to a peer that is no longer listening.
 const farewellBytes = 128
 
+// answerRatio bytes received excuse one byte of short writes.
+const answerRatio = 8
+
 // DeliveryErr returns why some written bytes will never be acknowledged, or nil.
 func (c *Conn) DeliveryErr() error {
 	if c.closing.lostBytes > 0 {
@@ -38,11 +41,25 @@ func (c *Conn) EndErr() error {
 }
 
 // LossErr is DeliveryErr, except for a farewell that the peer did not wait for.
+// Short writes in proportion to what the peer sent count as one too, since
+// protocols such as HTTP/2 answer its data with window updates.
 func (c *Conn) LossErr() error {
-	if c.closing.lostBytes <= farewellBytes && errors.Is(c.closing.sendErr, ErrPeerClosed) {
+	k := &c.closing
+	most := uint64(farewellBytes)
+	if c.Written()-k.lostBytes >= k.longWriteEnd {
+		most += c.traffic.BytesReceived / answerRatio
+	}
+	if k.lostBytes <= most && errors.Is(k.sendErr, ErrPeerClosed) {
 		return nil
 	}
 	return c.DeliveryErr()
+}
+
+// wrote follows each write of n bytes.
+func (c *Conn) wrote(n int) {
+	if n > farewellBytes {
+		c.closing.longWriteEnd = c.Written()
+	}
 }
 
 // TakeFarewell accepts one short write to a peer that has closed, as TCP would.

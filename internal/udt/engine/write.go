@@ -65,6 +65,7 @@ func (c *Conn) Commit(n int) error {
 		n = 0
 	}
 	c.sender.buf.Commit(n)
+	c.wrote(n)
 	if n == 0 && !c.sendEnded() {
 		c.releaseAcked()
 	}
@@ -77,7 +78,11 @@ func (c *Conn) Prepare(d *buffer.Draft) []byte { return c.sender.buf.Prepare(d) 
 // Adopt queues the first n bytes of a draft without copying them. It reports
 // false if they have to be written in the usual way.
 func (c *Conn) Adopt(d *buffer.Draft, n int) bool {
-	return c.WriteErr() == nil && c.writeRoom() > 0 && n <= c.bufferRoom() && c.sender.buf.Adopt(d, n)
+	if c.WriteErr() != nil || c.writeRoom() <= 0 || n > c.bufferRoom() || !c.sender.buf.Adopt(d, n) {
+		return false
+	}
+	c.wrote(n)
+	return true
 }
 
 // QueueFull reports whether a writer has to wait for the sender.
@@ -137,6 +142,7 @@ func (c *Conn) WriteMessage(p []byte, expires time.Duration, inOrder bool) (bool
 		return false, nil
 	}
 	c.outbox.add(start, s.buf.End(), expires, inOrder)
+	c.wrote(len(p))
 	return true, nil
 }
 
