@@ -78,7 +78,7 @@ func TestStalledUploadsLeaveRoom(t *testing.T) {
 
 func TestEveryMessageOfACrowdArrives(t *testing.T) {
 	t.Parallel()
-	n, size, limit := 60, 1<<20, int64(8<<20)
+	n, size, limit := 60, 1_000_000, int64(8<<20)
 	if *fullSize {
 		n, size, limit = 1000, xdpudt.MaxMessageBytes, xdpudt.DefaultMemoryBytes
 	}
@@ -91,7 +91,13 @@ func TestEveryMessageOfACrowdArrives(t *testing.T) {
 		for range n {
 			c := must(e.Dial(t.Context(), l.Addr().String()))(t)
 			accepted = append(accepted, must(l.AcceptConn(t.Context()))(t))
-			go func() { _, _ = c.Write(message); _, _ = c.Write(message) }()
+			go func() {
+				for range 2 {
+					if _, err := c.Write(message); err != nil {
+						_ = c.Abort() // which fails the reader
+					}
+				}
+			}()
 		}
 		return accepted
 	}
