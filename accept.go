@@ -102,8 +102,10 @@ func (e *Endpoint) accept(now time.Duration, p *link.Packet, h *wire.Handshake) 
 		return 0, true // another queue had a copy of the packet
 	case e.listener == nil || e.err != nil:
 		return wire.ReasonNotListening, false
-	case len(e.listener.backlog) == cap(e.listener.backlog):
+	case len(e.listener.backlog) == e.cfg.Backlog:
 		return wire.ReasonBacklogFull, false
+	case len(e.listener.backlog) == e.cfg.MaxConns: // some have ended while they waited
+		return wire.ReasonTooManyConns, false
 	}
 	r, err := e.routeTo(p.To.Addr(), p.From, false)
 	if err != nil {

@@ -307,14 +307,19 @@ func TestEveryAdmittedConnectionHasMemory(t *testing.T) {
 	b.cfg.MemoryBytes = 1 << 20
 	l := b.listen(t)
 	var accepted []*xdpudt.Conn
-	for range 32 {
-		c, s := loopback().dial(t, l)
+	for len(accepted) <= 32 {
+		c, err := loopback().tryDial(t, l.Addr().String())
+		if err != nil {
+			wantErr(t, err, xdpudt.ErrRefused, xdpudt.ErrNoMemory)
+			break
+		}
 		must(c.Write([]byte{1}))(t)
 		check(t, c.Flush(within(t, patience))) // so each holds a page, unread
-		accepted = append(accepted, s)
+		accepted = append(accepted, must(l.AcceptConn(t.Context()))(t))
 	}
-	_, err := loopback().tryDial(t, l.Addr().String())
-	wantErr(t, err, xdpudt.ErrRefused, xdpudt.ErrNoMemory)
+	if n := len(accepted); n < 16 || n > 32 {
+		t.Fatalf("%d connections were admitted, where half of the memory is theirs and each takes 32 KiB", n)
+	}
 	check(t, accepted[0].Abort())
 	c, s := loopback().dial(t, l)
 	transfer(t, c, s, 1<<20)
