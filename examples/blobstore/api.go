@@ -77,9 +77,13 @@ func (n *node) status(*emptypb.Empty) (*wrapperspb.BytesValue, error) {
 		return nil, err
 	}
 	blobs, restores := n.store.counts()
-	text, err := json.Marshal(nodeStatus{
+	st := nodeStatus{
 		PID: os.Getpid(), Leader: n.raft.State() == raft.Leader, Blobs: blobs, FirstIndex: first, LastIndex: n.raft.LastIndex(),
-		SnapshotsInstalled: restores - n.ownRestores, Link: n.peers.Endpoint().Stats(),
-	})
+		SnapshotsInstalled: restores - n.ownRestores,
+	}
+	if l, ok := n.peers.Listener.(*xdpudt.Listener); ok {
+		st.Link = l.Endpoint().Stats()
+	}
+	text, err := json.Marshal(st)
 	return wrapperspb.Bytes(text), err
 }

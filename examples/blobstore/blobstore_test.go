@@ -48,7 +48,7 @@ func testCluster(t *testing.T, path xdpudt.Path) (context.Context, *cluster) {
 		testenv.NeedXDP(t)
 		hosts = testenv.Bridged(t, hostCount, netlab.Options{})
 	}
-	c, err := startCluster(hosts)
+	c, err := startCluster(hosts, clusterOptions{})
 	must(t, err)
 	ctx, cancel := context.WithTimeout(t.Context(), demoTimeout)
 	t.Cleanup(func() {
@@ -140,11 +140,7 @@ func TestLeaderKilled(t *testing.T) {
 func TestLeaderCutOff(t *testing.T) {
 	t.Parallel()
 	ctx, c := testCluster(t, xdpudt.PathXDP)
-	runDrill(ctx, t, c, fault{
-		name:   "cut off",
-		cause:  func(node int) error { return c.lab.Ports[node].SetUp(false) },
-		repair: func(node int) error { return c.lab.Ports[node].SetUp(true) },
-	})
+	runDrill(ctx, t, c, c.partition())
 }
 
 func TestAPI(t *testing.T) {
@@ -194,7 +190,7 @@ func checkStrangers(ctx context.Context, t *testing.T, c *cluster) {
 		if id.CertDER == nil {
 			cfg.Certificates = nil
 		}
-		conn, err := dialGRPC(c.endpoint, c.configs[0].API.String(), cfg)
+		conn, err := dialGRPC(dialerOf(c.endpoint), c.configs[0].API.String(), cfg)
 		must(t, err)
 		stranger := client{nodes: []*grpc.ClientConn{conn}}
 		if _, err := stranger.status(ctx, 0); !transient(err) {

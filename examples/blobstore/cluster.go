@@ -2,10 +2,12 @@ package main
 
 import (
 	"bufio"
+	"context"
 	"crypto/x509"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"net/netip"
 	"os"
@@ -27,21 +29,37 @@ const (
 // a process, and has a client for them.
 type cluster struct {
 	client
+	clusterOptions
 	lab       *netlab.Lab // nil on loopback
 	dir       string
 	authority *authority
 	configs   [nodeCount]nodeConfig
 	processes [nodeCount]*exec.Cmd
-	endpoint  *xdpudt.Endpoint // the client's
+	inputs    [nodeCount]io.Writer
+	endpoint  *xdpudt.Endpoint // the client's, unless on TCP
+}
+
+type clusterOptions struct {
+	tcp bool
+	// longLog takes fewer snapshots, each of which copies every blob. Otherwise
+	// the log is kept very short, so that a node soon needs one to catch up.
+	longLog bool
+}
+
+func (c *cluster) transportName() string {
+	if c.tcp {
+		return "kernel TCP"
+	}
+	return "xdpudt by " + describe(new(c.endpoint.Stats()))
 }
 
 // startCluster starts the nodes in the hosts of l, or on loopback if l is nil.
-func startCluster(l *netlab.Lab) (*cluster, error) {
+func startCluster(l *netlab.Lab, opt clusterOptions) (*cluster, error) {
 	dir, err := os.MkdirTemp("", "blobstore-")
 	if err != nil {
 		return nil, err
 	}
-	c := &cluster{lab: l, dir: dir}
+	c := &cluster{clusterOptions: opt, lab: l, dir: dir}
 	err = c.configure()
 	for i := 0; i < nodeCount && err == nil; i++ {
 		err = c.start(i)
@@ -72,7 +90,10 @@ func (c *cluster) configure() (err error) {
 	for i := range c.configs {
 		iface, addr, inside := c.host(i)
 		cfg := &c.configs[i]
-		*cfg = nodeConfig{Interface: iface, Dir: filepath.Join(c.dir, fmt.Sprint(i)), Members: members}
+		*cfg = nodeConfig{Interface: iface, Dir: filepath.Join(c.dir, fmt.Sprint(i)), Members: members, TCP: c.tcp, LogEntries: 32}
+		if c.longLog {
+			cfg.LogEntries = 128
+		}
 		if cfg.Identity, err = c.authority.issue(addr, x509.ExtKeyUsageServerAuth); err != nil {
 			return err
 		}
@@ -103,14 +124,21 @@ func (c *cluster) connect() error {
 	if err != nil {
 		return err
 	}
-	if err := inside(func() error {
-		c.endpoint, err = xdpudt.Open(netip.AddrPortFrom(addr, 0).String(), linkConfig(iface))
-		return err
-	}); err != nil {
-		return err
+	dial := func(ctx context.Context, addr string) (conn net.Conn, err error) {
+		err = inside(func() error { conn, err = dialTCP(ctx, addr); return err })
+		return conn, err
+	}
+	if !c.tcp {
+		if err := inside(func() error {
+			c.endpoint, err = xdpudt.Open(netip.AddrPortFrom(addr, 0).String(), linkConfig(iface))
+			return err
+		}); err != nil {
+			return err
+		}
+		dial = dialerOf(c.endpoint)
 	}
 	for _, cfg := range c.configs {
-		conn, err := dialGRPC(c.endpoint, cfg.API.String(), tlsConfig)
+		conn, err := dialGRPC(dial, cfg.API.String(), tlsConfig)
 		if err != nil {
 			return err
 		}
@@ -145,7 +173,7 @@ func (c *cluster) start(i int) error {
 	if err != nil {
 		return err
 	}
-	c.processes[i] = cmd
+	c.processes[i], c.inputs[i] = cmd, in
 	if err = json.NewEncoder(in).Encode(c.configs[i]); err == nil {
 		_, err = bufio.NewReader(out).ReadString('\n')
 	}

@@ -1,6 +1,7 @@
 // Blobstore is a replicated blob store on hashicorp/raft and gRPC, both over
 // xdpudt. It starts three nodes, kills the leader under load, and checks that
-// no acknowledged write was lost.
+// no acknowledged write was lost. With the argument soak it keeps causing faults,
+// and checks that the clients' history is linearizable.
 package main
 
 import (
@@ -26,21 +27,28 @@ func main() {
 	var err error
 	switch args := os.Args[1:]; {
 	case len(args) == 0:
-		ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
-		err = demo(ctx, os.Stdout)
-		if err != nil && ctx.Err() != nil {
-			err = fmt.Errorf("stopped: %w", context.Cause(ctx))
-		}
-		stop()
+		err = untilSignal(func(ctx context.Context) error { return demo(ctx, os.Stdout) })
+	case args[0] == "soak":
+		err = untilSignal(func(ctx context.Context) error { return soakCommand(ctx, args[1:], os.Stdout) })
 	case len(args) == 1 && args[0] == nodeArgument:
 		err = runNode(os.Stdin, os.Stdout)
 	default:
-		err = errors.New("this demo takes no arguments; run it as root for AF_XDP, or as anyone for loopback UDP")
+		err = errors.New("give no argument for the demo (AF_XDP as root, loopback UDP as anyone), or soak for a long run of faults")
 	}
 	if err != nil {
 		fmt.Fprintln(os.Stderr, "blobstore:", err)
 		os.Exit(1)
 	}
+}
+
+func untilSignal(run func(context.Context) error) error {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
+	defer stop()
+	err := run(ctx)
+	if err != nil && ctx.Err() != nil {
+		err = fmt.Errorf("stopped: %w", context.Cause(ctx))
+	}
+	return err
 }
 
 func demo(ctx context.Context, out io.Writer) (err error) {
@@ -53,7 +61,7 @@ func demo(ctx context.Context, out io.Writer) (err error) {
 		defer hosts.Close()
 		fmt.Fprintln(out, "Starting three nodes and a client, each in a network namespace of its own.")
 	}
-	c, err := startCluster(hosts)
+	c, err := startCluster(hosts, clusterOptions{})
 	if err != nil {
 		return err
 	}
