@@ -62,7 +62,7 @@ func (c *Conn) write(bufs [][]byte) (written int64, err error) {
 		return len(rest) > 0
 	}
 	if !more() {
-		if err = c.writer.interruption(); err == nil {
+		if err = c.writer.interruption(); err == nil && !c.engine.TakeFarewell(0) {
 			err = c.engine.WriteErr()
 		}
 		return 0, err

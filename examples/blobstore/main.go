@@ -27,7 +27,7 @@ func main() {
 	var err error
 	switch args := os.Args[1:]; {
 	case len(args) == 0:
-		err = untilSignal(func(ctx context.Context) error { return demo(ctx, os.Stdout) })
+		err = untilSignal(func(ctx context.Context) error { return demo(ctx, os.Stdout) }, syscall.SIGPIPE)
 	case args[0] == "soak":
 		err = untilSignal(func(ctx context.Context) error { return soakCommand(ctx, args[1:], os.Stdout) })
 	case len(args) == 1 && args[0] == nodeArgument:
@@ -41,8 +41,9 @@ func main() {
 	}
 }
 
-func untilSignal(run func(context.Context) error) error {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
+// untilSignal takes SIGPIPE as one of more, since a TCP connection raises it too.
+func untilSignal(run func(context.Context) error, more ...os.Signal) error {
+	ctx, stop := signal.NotifyContext(context.Background(), append(more, os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)...)
 	defer stop()
 	err := run(ctx)
 	if err != nil && ctx.Err() != nil {

@@ -56,6 +56,7 @@ type closing struct {
 	lostBytes uint64
 	// longWriteEnd is the offset after the last write of more than farewellBytes.
 	longWriteEnd uint64
+	wroteLate    bool // to a peer that had closed
 }
 
 // Done reports whether the connection has finished with the network. What it

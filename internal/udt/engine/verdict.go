@@ -62,12 +62,14 @@ func (c *Conn) wrote(n int) {
 	}
 }
 
-// TakeFarewell accepts one short write to a peer that has closed, as TCP would.
-// It counts as not delivered.
+// TakeFarewell accepts the first write to a peer that has closed, as TCP would,
+// if it is short. It counts as not delivered.
 func (c *Conn) TakeFarewell(bytes int) bool {
 	k := &c.closing
-	if bytes == 0 || bytes > farewellBytes || k.lostBytes > 0 || k.writeClosed || k.err != nil ||
-		!errors.Is(c.WriteErr(), ErrPeerClosed) || c.Unacked() {
+	if k.wroteLate || k.lostBytes > 0 || k.writeClosed || k.err != nil || !errors.Is(c.WriteErr(), ErrPeerClosed) || c.Unacked() {
+		return false
+	}
+	if k.wroteLate = bytes > 0; bytes > farewellBytes {
 		return false
 	}
 	c.endSending(ErrPeerClosed)
