@@ -113,7 +113,11 @@ func (c *Conn) Receive(now time.Duration, in *Input) {
 func (c *Conn) onControl(now time.Duration, in *Input, h wire.Header, body []byte) bool {
 	switch h.Kind() {
 	case wire.KindAck:
-		return c.onAck(now, in, h, body)
+		wasParked, ok := c.parked(), c.onAck(now, in, h, body)
+		if wasParked && !c.parked() {
+			c.recovery.restart(now) // whose timer has not been running
+		}
+		return ok
 	case wire.KindAck2:
 		c.onAck2(now, in.At, h.Info)
 	case wire.KindNak:
@@ -180,7 +184,7 @@ func (c *Conn) NextWake() time.Duration {
 		return 0
 	}
 	_, sendAt := c.nextSend()
-	return min(sendAt, c.controlWake(), c.recoveryWake(), c.acks.dueAt, c.acks.repeatAt,
+	return min(sendAt, c.senderWake(), c.acks.dueAt, c.acks.repeatAt,
 		c.nakWake(), c.mtu.nextAt, c.livenessWake())
 }
 

@@ -14,6 +14,8 @@ const (
 	confirmWait = time.Second
 	// maxQuiet keeps middleboxes open, and timestamps comparable, whatever the timeout.
 	maxQuiet = 20 * time.Second
+	// parkAfter pings have found a window shut before a sender is parked.
+	parkAfter = 6
 	// idleGrid lines up the timers of idle connections, so one wake-up serves many.
 	idleGrid = 100 * time.Millisecond
 )
@@ -135,6 +137,24 @@ func (c *Conn) onPing(now, at time.Duration, stamp wire.Micros) {
 	c.acks.dueAt = 0
 }
 
+// parked reports whether the peer's window has been shut for so long that only
+// the keep-alives ask after it. The peer announces its opening, and repeats that.
+func (c *Conn) parked() bool {
+	return c.session.Extended && c.peerWindowShut() && c.recovery.expiries >= parkAfter
+}
+
+// senderWake spares a sender that waits for a stalled reader its empty ticks.
+func (c *Conn) senderWake() time.Duration {
+	switch {
+	case c.control.news || !c.session.Extended || !c.peerWindowShut():
+		return min(c.controlWake(), c.recoveryWake())
+	case c.parked():
+		return Never
+	default:
+		return c.recoveryWake()
+	}
+}
+
 // lastCallAt is when the peer is asked once more, so that any outage shorter
 // than PeerTimeout is survived.
 func (c *Conn) lastCallAt() time.Duration { return after(c.liveness.waitingSince, c.cfg.PeerTimeout) }
@@ -154,7 +174,7 @@ func (c *Conn) excuseOwnStall(now time.Duration) {
 	if l.ranAt = now; now-ranAt < cc.SYN {
 		return
 	}
-	late := now - max(ranAt, min(c.keepAliveAt(), c.recoveryWake()))
+	late := now - max(ranAt, min(c.keepAliveAt(), c.senderWake()))
 	if late < cc.SYN {
 		return
 	}

@@ -67,15 +67,17 @@ func (c *Conn) tuneWindow(packets float64, over time.Duration) {
 }
 
 // checkWindow asks for an ACK if the window has opened well beyond the last
-// one advertised, and reports whether it did.
+// one advertised, and reports whether it did. A sender that it sets
+// free has to confirm that ACK.
 func (c *Conn) checkWindow() bool {
 	r, a := &c.receiver, &c.acks
 	limit := c.windowLimit()
-	if a.dueAt == 0 || limit <= a.limit || limit-a.limit < (limit-r.next)/2 {
+	if limit <= a.limit || limit-a.limit < (limit-r.next)/2 {
 		return false
 	}
-	a.dueAt, a.confirm = 0, true
-	return true
+	wasDue := a.dueAt == 0
+	a.dueAt, a.confirm = 0, a.confirm || !wasDue || a.limit <= r.next
+	return !wasDue
 }
 
 // noteSent takes the peer's word that it has sent the packets before end. Those
