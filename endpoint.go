@@ -41,6 +41,7 @@ type Endpoint struct {
 	sharedCap                 engine.SharedCap
 	gate                      engine.Gate
 	replies, resets           throttle
+	sweeping                  atomic.Bool
 	refused, denied, stray    atomic.Uint64
 
 	mu       sync.RWMutex

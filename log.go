@@ -18,20 +18,27 @@ const (
 
 // detachedHandler keeps a handler that blocks or panics from taking a
 // connection, or a call that waits for one, with it.
+// None of its methods runs on the caller's goroutine.
 type detachedHandler struct {
-	slog.Handler
-	late *atomic.Int32
+	inner func() slog.Handler
+	late  *atomic.Int32
 }
 
 func detach(l *slog.Logger) *slog.Logger {
 	if l == nil {
 		return slog.New(slog.DiscardHandler)
 	}
-	return slog.New(detachedHandler{l.Handler(), new(atomic.Int32)})
+	return slog.New(detachedHandler{l.Handler, new(atomic.Int32)})
 }
 
+func (detachedHandler) Enabled(context.Context, slog.Level) bool { return true }
+
 func (h detachedHandler) WithAttrs(attrs []slog.Attr) slog.Handler {
-	return detachedHandler{h.Handler.WithAttrs(attrs), h.late}
+	return detachedHandler{func() slog.Handler { return h.inner().WithAttrs(attrs) }, h.late}
+}
+
+func (h detachedHandler) WithGroup(name string) slog.Handler {
+	return detachedHandler{func() slog.Handler { return h.inner().WithGroup(name) }, h.late}
 }
 
 func (h detachedHandler) Handle(ctx context.Context, r slog.Record) error {
@@ -43,7 +50,9 @@ func (h detachedHandler) Handle(ctx context.Context, r slog.Record) error {
 	go func() {
 		defer close(done)
 		defer func() { _ = recover() }()
-		_ = h.Handler.Handle(ctx, r)
+		if inner := h.inner(); inner.Enabled(ctx, r.Level) {
+			_ = inner.Handle(ctx, r)
+		}
 	}()
 	if late == 0 {
 		select {

@@ -1,6 +1,7 @@
 package xdpudt
 
 import (
+	"net/netip"
 	"time"
 
 	"github.com/xdpudt/xdpudt/internal/datapath/link"
@@ -28,5 +29,24 @@ func (e *Endpoint) onUnknown(from *link.Packet, h wire.Header) (believed bool) {
 	if position := wire.Seq(h.Stamp); c != nil && position <= wire.MaxSeq {
 		c.act(func(now time.Duration) { believed = c.engine.Disowned(now, position) })
 	}
+	if believed && e.sweeping.CompareAndSwap(false, true) {
+		go e.sweep(bare(from.From))
+	}
 	return believed
+}
+
+// sweepPause keeps the answers to one sweep from starting the next.
+const sweepPause = time.Second
+
+// sweep asks after every connection to a peer that seems to have restarted, so
+// that the idle ones of a pool do not each fail a request later.
+func (e *Endpoint) sweep(peer netip.AddrPort) {
+	time.AfterFunc(sweepPause, func() { e.sweeping.Store(false) })
+	e.mu.RLock()
+	defer e.mu.RUnlock()
+	for _, c := range e.conns {
+		if c.peer == peer {
+			c.act(func(time.Duration) { c.engine.Ask() })
+		}
+	}
 }

@@ -29,8 +29,8 @@ type nat struct {
 	inner          *net.UDPConn
 	outer          atomic.Pointer[net.UDPConn]
 	client, server atomic.Pointer[net.UDPAddr]
-	// deaf keeps what the server sends from the client, and counts its bytes.
-	deaf      atomic.Bool
+	// While deafen is set, a port made meanwhile only counts what the server sends.
+	deafen    atomic.Bool
 	deafBytes atomic.Int64
 }
 
@@ -50,29 +50,31 @@ func eachDatagram(socket *net.UDPConn, f func(data []byte, from *net.UDPAddr)) {
 	}
 }
 
-// dialThroughNAT returns a connection that only a reset can end.
-func dialThroughNAT(t *testing.T, l *xdpudt.Listener) (n *nat, c, s *xdpudt.Conn) {
-	n = &nat{inner: udpSocket(t)}
+// patient is a side whose connections only a reset can end.
+func patient() side {
+	a := loopback()
+	a.cfg.PeerTimeout, a.cfg.DialTimeout, a.cfg.Linger = never, never, never
+	return a
+}
+
+func newNAT(t *testing.T, l *xdpudt.Listener) *nat {
+	n := &nat{inner: udpSocket(t)}
 	n.server.Store(l.Addr().(*net.UDPAddr))
 	n.rebind(t)
 	go eachDatagram(n.inner, func(data []byte, from *net.UDPAddr) {
 		n.client.Store(from)
 		_, _ = n.outer.Load().WriteToUDP(data, n.server.Load())
 	})
-	a := loopback()
-	a.cfg.PeerTimeout, a.cfg.DialTimeout, a.cfg.Linger = never, never, never
-	c, s = must(a.tryDial(t, n.inner.LocalAddr().String()))(t), must(l.AcceptConn(t.Context()))(t)
-	exchange(t, c, s)
-	return n, c, s
+	return n
 }
 
 func (n *nat) rebind(t *testing.T) {
-	outer := udpSocket(t)
+	outer, deaf := udpSocket(t), n.deafen.Load()
 	if old := n.outer.Swap(outer); old != nil {
 		check(t, old.Close())
 	}
 	go eachDatagram(outer, func(data []byte, _ *net.UDPAddr) {
-		if n.deaf.Load() {
+		if deaf && n.deafen.Load() {
 			n.deafBytes.Add(int64(len(data)))
 		} else {
 			_, _ = n.inner.WriteToUDP(data, n.client.Load())
@@ -82,14 +84,19 @@ func (n *nat) rebind(t *testing.T) {
 
 func TestARestartedPeerEndsOldConnections(t *testing.T) {
 	t.Parallel()
-	n, c, _ := dialThroughNAT(t, loopback().listen(t))
-	n.deaf.Store(true)
-	n.rebind(t) // which the old server knows nothing of
+	l := patient().listen(t)
+	n, e := newNAT(t, l), patient().open(t)
+	var pool []*xdpudt.Conn
+	for range 3 {
+		pool = append(pool, must(e.Dial(t.Context(), n.inner.LocalAddr().String()))(t))
+	}
 	n.server.Store(loopback().listen(t).Addr().(*net.UDPAddr))
-	n.deaf.Store(false)
-	must(c.Write([]byte{1}))(t)
-	_, err := c.Read(make([]byte, 1))
-	wantErr(t, err, xdpudt.ErrReset, syscall.ECONNRESET, xdpudt.ErrPeerLost)
+	must(pool[0].Write([]byte{1}))(t)
+	for _, c := range pool {
+		check(t, c.SetReadDeadline(time.Now().Add(15*time.Second))) // before any keep-alive
+		_, err := c.Read(make([]byte, 1))
+		wantErr(t, err, xdpudt.ErrReset, syscall.ECONNRESET, xdpudt.ErrPeerLost)
+	}
 }
 
 func TestAResetIsShortAndProvokesNone(t *testing.T) {
@@ -112,7 +119,8 @@ func TestAResetIsShortAndProvokesNone(t *testing.T) {
 func TestAConnectionFollowsANewMappingThatAnswers(t *testing.T) {
 	t.Parallel()
 	l := loopback().listen(t)
-	n, c, s := dialThroughNAT(t, l)
+	n := newNAT(t, l)
+	c, s := must(patient().tryDial(t, n.inner.LocalAddr().String()))(t), must(l.AcceptConn(t.Context()))(t)
 	c.SetMaxRate(8e6)
 	s.SetMaxRate(8e6)
 	up, down := startTransfer(c, s, 2<<20), startTransfer(s, c, 2<<20)
@@ -121,16 +129,14 @@ func TestAConnectionFollowsANewMappingThatAnswers(t *testing.T) {
 		seen := s.Stats().BytesReceived
 		eventually(t, "data flows again", func() bool { return s.Stats().BytesReceived > seen+30_000 })
 	}
-	n.rebind(t)
-	n.deaf.Store(true)
-	n.rebind(t)
-	n.deafBytes.Store(0)
 	strays := l.Endpoint().Stats().Stray
+	n.deafen.Store(true)
+	n.rebind(t)
 	eventually(t, "challenges", func() bool { return n.deafBytes.Load() >= 2*wire.HeaderBytes })
 	if sent := n.deafBytes.Load(); uint64(sent) > wire.HeaderBytes*(l.Endpoint().Stats().Stray-strays+1) {
 		t.Errorf("%d bytes went to an address that has not answered", sent)
 	}
-	n.deaf.Store(false)
+	n.deafen.Store(false)
 	c.SetMaxRate(0)
 	s.SetMaxRate(0)
 	check(t, errors.Join(up(), down()))

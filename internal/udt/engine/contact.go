@@ -44,6 +44,13 @@ func (c *Conn) Moved(now time.Duration) {
 	c.ping()
 }
 
+// Ask has an xdpudt peer asked for a sign of life now.
+func (c *Conn) Ask() {
+	if c.session.Extended {
+		c.ping()
+	}
+}
+
 // Extended reports whether the peer is xdpudt.
 func (c *Conn) Extended() bool { return c.session.Extended }
 
