@@ -100,7 +100,9 @@ make_kernel() {
 	[[ -d all/lib ]] || ln -s usr/lib all/lib
 	release=$(ls all/lib/modules)
 	mv "$(find all -type f -name 'vmlinuz*' -print -quit)" vmlinuz
-	(cd "all/lib/modules/$release/kernel" && rm -rf fs sound drivers/{gpu,iio,infiniband,media,net/wireless,scsi,usb}) # spares depmod most of its time
+	# The other drivers would take depmod most of its time.
+	find "all/lib/modules/$release/kernel" -type f -regextype egrep -regex '.*/kernel/(drivers|fs|sound)/.*' \
+		! -regex '.*/drivers/(net/([^/]*|bonding/.*|ethernet/intel/.*)|(dca|i2c|pps|ptp|virtio)/.*)' -delete
 	tool depmod -b all "$release" 2>/dev/null
 	mkdir -p "$modules/$release"
 	cp "all/lib/modules/$release"/modules.{builtin,order} "$modules/$release"

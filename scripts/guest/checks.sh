@@ -31,7 +31,7 @@ asked() {
 stopped() {
 	use "$1"
 	serve xdpudt bench -s --dev "$1" --xdp zerocopy --forceflush --snd-timeout 60000
-	transfer $here4 -t 4 -b 2M --snd-timeout 60000 &
+	transfer $here4 -n 1M -b 3M --snd-timeout 60000 &
 	await grep -q ' sec ' /tmp/server
 	kill -STOP "$server"
 	peer bash -c "dd if=/dev/zero bs=16 count=11000 >/dev/udp/$here4/9000"
