@@ -9,6 +9,7 @@ import (
 	"os"
 	"slices"
 	"syscall"
+	"time"
 
 	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
@@ -30,7 +31,14 @@ func openOver(ctx context.Context, local netip.AddrPort, cfg Config) (*Endpoint,
 			defer old.release()
 		}
 	}
-	if e, err = openAt(local, cfg, leavers); err != nil {
+	// A child between fork and exec, or a wait in poll, holds a closed socket a little longer.
+	for began := time.Now(); ; time.Sleep(time.Millisecond) {
+		e, err = openAt(local, cfg, leavers)
+		if !errors.Is(err, syscall.EADDRINUSE) || leavers == nil || time.Since(began) > time.Second {
+			break
+		}
+	}
+	if err != nil {
 		for _, old := range leavers {
 			old.reopen()
 		}

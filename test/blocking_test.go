@@ -63,7 +63,7 @@ func TestCallsBehindABlockedCopyObeyDeadlineAndClose(t *testing.T) {
 func TestCloseEndsAFlush(t *testing.T) {
 	eventually(t, "a Flush that came first is ended by Close", func() bool {
 		_, c, _ := clogged(t)
-		defer c.Abort()
+		defer func() { _ = c.Abort() }()
 		wait := start(t, func() error { return c.Flush(within(t, time.Second)) })
 		time.Sleep(20 * time.Millisecond)
 		check(t, c.Close())

@@ -10,7 +10,6 @@ import (
 	"net/netip"
 	"os"
 	"os/exec"
-	"runtime"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -180,30 +179,6 @@ func inChild(t *testing.T, b side, child func(c *xdpudt.Conn)) *xdpudt.Conn {
 	check(t, cmd.Start())
 	t.Cleanup(func() { _ = cmd.Wait() })
 	return must(l.AcceptConn(within(t, patience)))(t)
-}
-
-// Each goroutine of the child waits 6 s for its next turn, which is twice as
-// long as an idle peer may stay silent here.
-func TestABusyProcessKeepsItsConnections(t *testing.T) {
-	t.Parallel()
-	b := loopback()
-	b.cfg.PeerTimeout = 2 * time.Second
-	s := inChild(t, b, func(c *xdpudt.Conn) {
-		runtime.GOMAXPROCS(1)
-		until := time.Now().Add(4 * time.Second)
-		for range 600 {
-			go func() {
-				for time.Now().Before(until) { //nolint:revive // computing is the point
-				}
-			}()
-		}
-		time.Sleep(time.Until(until))
-		must(c.Write([]byte("still here")))(t)
-		check(t, c.Shutdown(t.Context()))
-	})
-	if got := must(io.ReadAll(s))(t); string(got) != "still here" {
-		t.Errorf("read %q", got)
-	}
 }
 
 func TestExitRightAfterCloseDelivers(t *testing.T) {

@@ -66,7 +66,7 @@ type Loop struct {
 	crowd      crowd
 	attendance attendance
 	closing    bool
-	turnedAt   time.Duration
+	roused     bool // by the stand-in, since the goroutine's last turn
 	// sleepUntil is when the next turn is due, or zero if the loop is not going to sleep.
 	sleepUntil time.Duration
 
@@ -133,6 +133,7 @@ func (l *Loop) run() {
 			l.mu.Unlock()
 			return
 		}
+		l.roused = false
 		l.activate(ready)
 		now, wake := l.turn(len(ready) == 0)
 		l.sleepUntil = 0
@@ -167,7 +168,6 @@ func (l *Loop) turn(poll bool) (now, wake time.Duration) {
 	more := l.receive()
 	l.takePosted()
 	now = mono.Now()
-	l.turnedAt = now
 	l.runDue(now)
 	if !l.traffic.calm(now) {
 		l.faceAway()
