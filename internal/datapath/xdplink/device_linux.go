@@ -30,7 +30,7 @@ type Device struct {
 	namespace netns.NsHandle
 	rehearsal bool // for Check
 	mode      Mode
-	sockets   afxdp.Config // of every queue
+	sockets   afxdp.Config // for the next queue
 	// pairs is the driver's last count of queues. driverPairs of those are ones that
 	// it added for itself at the attach, as virtio_net does, and cannot send for us.
 	pairs, driverPairs  int

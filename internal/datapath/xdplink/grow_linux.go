@@ -21,6 +21,11 @@ func (d *Device) Grow() (added []link.Link, err error) {
 	}
 	d.pairs = pairs
 	want := min(pairs-d.driverPairs, d.iface.maxQueues)
+	grown := d.iface
+	grown.queues = max(want, 1)
+	if share, _ := grown.size(d.sockets, DeviceBudgetBytes); share.RxChunks < d.sockets.RxChunks {
+		d.sockets = share
+	}
 	done := make(chan error)
 	go func() {
 		runtime.LockOSThread() // it may change its namespace, so it ends with this goroutine

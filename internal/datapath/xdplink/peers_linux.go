@@ -14,8 +14,8 @@ import (
 // natCheckEvery bounds what a flood of handshakes costs in questions to the kernel.
 const natCheckEvery = 20 * time.Millisecond
 
-// know tells the program of a peer that has a flow. If that
-// fails, the peer's packets may take the kernel's way.
+// know tells the program of a peer that has a flow. If that fails, the peer's
+// packets may take the kernel's way.
 func (d *Device) know(peer netip.AddrPort) (forget func()) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
