@@ -211,7 +211,7 @@ func TestBadArguments(t *testing.T) {
 		"bench -c HOST -A x":                     "a CPU's number",
 		"bench -c HOST -A 60000":                 "CPU",
 		"bench -c HOST -4 -6":                    "exclude each other",
-		"bench -c HOST -C cubic":                 "choose from .*daimd",
+		"bench -c HOST -C vegas":                 "choose from .*daimd",
 		"bench -c HOST -C aimd:gamma=1":          "alpha",
 		"bench -c HOST --latency -R":             "use --latency=load",
 		"bench -c HOST --latency load":           "with the equals sign",
