@@ -94,6 +94,7 @@ type party struct {
 	expired          bool
 	closed, aborted  bool
 	closedWithUnread bool
+	closedWrite      bool
 }
 
 // contestant is a connection on one of the transports.
@@ -122,6 +123,7 @@ func (c *contestant) run(s step, wait time.Duration) outcome {
 		p.expired = s.verb == verbExpire
 		return outcome{0, endingOf(p.conn.SetDeadline(map[bool]time.Time{true: time.Unix(1, 0)}[p.expired]))}
 	case verbCloseWrite:
+		p.closedWrite = true
 		return outcome{0, endingOf(p.conn.CloseWrite())}
 	case verbInterrupt:
 		p.readFull(peer.written-p.read, patience)
@@ -176,6 +178,8 @@ func difference(s step, peer *party, tcp, ours outcome) string {
 	writes := s.verb == verbWrite || s.verb == verbCopy
 	is := func(a, b ending) bool { return tcp.ending == a && ours.ending == b }
 	switch {
+	case s.verb == verbCloseWrite && (peer.closed || peer.closedWrite) && (is(endedBroken, endedWell) || is(endedWell, endedBroken)):
+		return "`CloseWrite` on a connection that has ended"
 	case !peer.closed:
 		return ""
 	case reads && tcp.bytes == ours.bytes && !peer.aborted && is(endedBroken, endedEOF):
@@ -186,8 +190,6 @@ func difference(s step, peer *party, tcp, ours outcome) string {
 		return "The first write after the peer closed"
 	case writes && peer.closedWithUnread && !peer.aborted && s.bytes <= 128 && is(endedBroken, endedWell):
 		return "The first write after the peer closed with data unread"
-	case s.verb == verbCloseWrite && tcp.ending != ours.ending && (is(endedBroken, endedWell) || is(endedWell, endedBroken)):
-		return "`CloseWrite` on a connection that has ended"
 	default:
 		return ""
 	}
@@ -232,13 +234,16 @@ func compare(seed uint64, tcp, ours *contestant, manual string) error {
 		got := ours.run(s, wait)
 		fmt.Fprintf(&trace, "\n%v: TCP %v, xdpudt %v", s, want, got)
 		if words := difference(s, &tcp.ends[1-s.end], want, got); got != want && (words == "" || !strings.Contains(manual, "| "+words+" |")) {
+			if want.ending == endedTimeout || got.ending == endedTimeout {
+				return fmt.Errorf("%s (%w)", &trace, os.ErrDeadlineExceeded)
+			}
 			return errors.New(trace.String())
 		}
 	}
 	return nil
 }
 
-// A busy machine can make a short deadline pass early. A real difference is there each time.
+// A busy machine can make a short deadline pass early. Such a program is run again.
 func TestRandomProgramsEndAsOnTCP(t *testing.T) {
 	t.Parallel()
 	manual := string(must(os.ReadFile("../docs/library.md"))(t))
@@ -247,7 +252,7 @@ func TestRandomProgramsEndAsOnTCP(t *testing.T) {
 	e, l := loopback().open(t), loopback().listen(t)
 	for seed := *firstSeed; seed < *firstSeed+*programs; seed++ {
 		var err error
-		for try := 0; try == 0 || err != nil && try < 5; try++ {
+		for try := 0; try == 0 || errors.Is(err, os.ErrDeadlineExceeded) && try < 5; try++ {
 			tcp, ours := tcpContestant(t, kernel), ourContestant(t, e, l)
 			err = compare(seed, tcp, ours, manual)
 			for i := range 2 {
