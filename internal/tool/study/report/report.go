@@ -10,6 +10,7 @@ import (
 	"regexp"
 	"strings"
 
+	"github.com/xdpudt/xdpudt/internal/datapath/nic"
 	"github.com/xdpudt/xdpudt/internal/tool/chart"
 	"github.com/xdpudt/xdpudt/internal/tool/study/analysis"
 	"github.com/xdpudt/xdpudt/internal/tool/study/effect"
@@ -91,12 +92,16 @@ func command(s *analysis.Study, setting *analysis.Setting) string {
 	if plainWord.MatchString(s.Device) {
 		device = s.Device
 	}
+	driver, _, _ := strings.Cut(s.Driver, " ") // the firmware follows
+	adaptiveUsecs, switchless := nic.AdaptiveUsecs(driver)
 	switch {
+	case run.Adaptive.Value != 0 && switchless:
+		return fmt.Sprintf("ethtool -C %s rx-usecs %d", device, adaptiveUsecs)
 	case run.Adaptive.Value != 0:
 		return fmt.Sprintf("ethtool -C %s adaptive-rx on", device)
 	case !run.RxUsecs.Valid:
 		return ""
-	case triedAdaptive(s): // a driver without the knob would refuse the whole command
+	case triedAdaptive(s) && !switchless: // a driver without the knob would refuse the whole command
 		return fmt.Sprintf("ethtool -C %s adaptive-rx off %s", device, setting.Name)
 	default:
 		return fmt.Sprintf("ethtool -C %s %s", device, setting.Name)
