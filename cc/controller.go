@@ -101,6 +101,10 @@ type Feedback struct {
 	// stretch gives the receiver's rate.
 	Delivered     float64
 	DeliveredOver time.Duration
+	// Passed counts the packets that were sent before the latest to arrive.
+	// Those not Delivered are lost, or else overtaken and Delivered later. So
+	// over any stretch the two give the loss, whatever the reordering.
+	Passed float64
 	// Lost counts the packets reported missing, lost retransmissions
 	// included. Losses lists them; past 64 runs only Lost grows.
 	Lost   int
@@ -116,6 +120,12 @@ type Feedback struct {
 	// MinRTT and LastRTT are the least and the latest sample since the
 	// previous Update, or zero if there was none.
 	MinRTT, LastRTT time.Duration
+	// MinTransit is the least time that a sample took on the way out, plus an
+	// unknown constant, and may be negative. It is MinRTT unless the path is
+	// Precise, and valid whenever MinRTT is.
+	MinTransit time.Duration
+	// SeenSentAt is when the latest packet that the receiver has seen was sent.
+	SeenSentAt time.Duration
 	// ArrivalRate and Capacity are the receiver's latest estimates, or zero.
 	// Interrupt coalescing and cross traffic can put Capacity far off.
 	ArrivalRate, Capacity float64

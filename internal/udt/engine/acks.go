@@ -13,6 +13,10 @@ const (
 	// lightAckPackets is the most data packets between two ACKs of any form.
 	lightAckPackets = 64
 	minAckDelay     = time.Millisecond
+	// sparsePackets earn a report of 100 bytes, beyond the four of a round trip.
+	// Those in flight bound the queue on a narrow way back, since it lengthens
+	// the round trip, and the rest take under 1/200 of the data's rate.
+	sparsePackets = 16
 	// maxUnconfirmed ACKs are remembered for their ACK2.
 	maxUnconfirmed = 1024
 	// maxAckRepeats ends the repeats to a peer that never sends ACK2.
@@ -39,6 +43,7 @@ type acks struct {
 	pendingBytes, pendingPackets int
 	arrivedAt                    time.Duration // of the latest new data
 	marks                        uint32
+	sentAt, spacing time.Duration // of the latest report, and the least until the next timed one
 
 	number      uint32
 	numberedAt  time.Duration
@@ -66,7 +71,9 @@ func (c *Conn) ackDelay() time.Duration { return min(max(c.hostRTT.mean()/4, min
 
 func (c *Conn) scheduleAck(at time.Duration) {
 	due := at + c.ackDelay()
-	if !c.session.Extended {
+	if c.session.Extended {
+		due = max(due, c.acks.sentAt+c.acks.spacing)
+	} else {
 		due = max(due, c.acks.numberedAt+cc.SYN)
 	}
 	c.acks.soon(due)
@@ -140,6 +147,7 @@ func (c *Conn) measureArrivals(now time.Duration) {
 	if c.session.Extended {
 		perTrip := packets * float64(max(c.hostRTT.mean(), minAckDelay)) / float64(over)
 		a.everyBytes = c.session.PayloadBytes * int(min(max(perTrip/4, 2), lightAckPackets))
+		a.spacing = time.Duration(float64(c.hostRTT.mean()) / max(4, perTrip/sparsePackets))
 	}
 }
 
@@ -169,7 +177,7 @@ func (c *Conn) sendAck(now time.Duration, out Output, numbered bool, flags wire.
 		return false
 	}
 
-	a.dueAt, a.ping, a.pendingBytes, a.pendingPackets = Never, false, 0, 0
+	a.dueAt, a.ping, a.pendingBytes, a.pendingPackets, a.sentAt = Never, false, 0, 0, now
 	a.limit, r.granted = limit, max(r.granted, limit)
 	if upTo := min(r.refused, limit); upTo > r.reached {
 		c.addGap(now, upTo) // there is room now for what was refused

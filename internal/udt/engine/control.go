@@ -113,13 +113,14 @@ func (c *Conn) runController(now time.Duration) {
 	f.HostBurst = k.hostBurst
 	c.apply(now, k.controller.Update(f))
 
-	*f = cc.Feedback{Losses: f.Losses[:0], ArrivalRate: f.ArrivalRate, Capacity: f.Capacity}
+	*f = cc.Feedback{Losses: f.Losses[:0], ArrivalRate: f.ArrivalRate, Capacity: f.Capacity, SeenSentAt: f.SeenSentAt}
 	k.news, k.sentBytes, k.updatedAt, k.limited = false, 0, now, s.limited
 }
 
-// noteRTT takes a sample measured by our own data. path leaves out our delay
-// in reading the answer, and host does not.
-func (c *Conn) noteRTT(now, path, host time.Duration) {
+// noteRTT takes a sample measured by our own packet, whose answer arrived at
+// at, less any time that the peer held it. transit is its time on the way out.
+func (c *Conn) noteRTT(now, at, sentAt, hold, transit time.Duration) {
+	path, host := at-sentAt-hold, now-sentAt-hold
 	if path < 0 || host > maxRTT {
 		return
 	}
@@ -128,6 +129,10 @@ func (c *Conn) noteRTT(now, path, host time.Duration) {
 	c.hostRTT.add(host)
 	c.acks.sampledAt = now
 	f := &c.control.feedback
+	f.SeenSentAt = max(f.SeenSentAt, sentAt)
+	if f.MinRTT == 0 || transit < f.MinTransit {
+		f.MinTransit = transit
+	}
 	if f.LastRTT = path; f.MinRTT == 0 || path < f.MinRTT {
 		f.MinRTT = path
 	}
@@ -144,6 +149,11 @@ func (c *Conn) noteLoss(n uint64) {
 	} else if len(f.Losses) < maxLosses {
 		f.Losses = append(f.Losses, cc.Loss{First: n, Count: 1})
 	}
+}
+
+// notePassed records payload that has left the network, one way or another.
+func (c *Conn) notePassed(bytes uint64) {
+	c.control.feedback.Passed += float64(bytes) / float64(c.sender.payloadBytes)
 }
 
 // noteDelivery records payload that took a given time to arrive.

@@ -18,6 +18,11 @@ const presetArrivals, presetPairs = 32, 33
 type lastReport struct {
 	stamp, echo, arrived wire.Micros
 	bytes, marks         uint32
+	// passedOffset is where in the stream the reports have reached.
+	passedOffset uint64
+	// transit is a packet's arrival on the peer's clock less its departure on
+	// ours, without the wrap.
+	transit time.Duration
 }
 
 // onAck reports whether the acknowledgement was valid.
@@ -48,7 +53,8 @@ func (c *Conn) onReport(now, at time.Duration, stamp wire.Micros, n uint64, a *w
 		return
 	}
 	last := r.report
-	r.report = lastReport{stamp, a.Echo, a.Arrived, a.Bytes, a.Marks}
+	r.report = lastReport{stamp, a.Echo, a.Arrived, a.Bytes, a.Marks, last.passedOffset, last.transit}
+	r.report.transit += (stamp - a.Hold - a.Echo).Sub(wire.ToMicros(last.transit))
 
 	if !c.sendEnded() {
 		bytes := int(int32(a.Bytes - last.bytes))
@@ -65,12 +71,12 @@ func (c *Conn) onReport(now, at time.Duration, stamp wire.Micros, n uint64, a *w
 			c.traffic.PacketsMarked += uint64(marks)
 		}
 		if sentAt := c.unstamp(now, a.Echo); a.Echo != last.echo || bytes > 0 {
-			hold := a.Hold.Duration()
-			c.noteRTT(now, at-sentAt-hold, now-sentAt-hold)
+			c.noteRTT(now, at, sentAt, a.Hold.Duration(), r.report.transit)
 			r.land(sentAt + time.Microsecond)
 		}
-		reached := a.Reached.Number(c.session.SendISN, s.acked)
-		s.reached = uint64(min(max(reached, int64(s.reached)), int64(s.next)))
+		reached := uint64(min(max(a.Reached.Number(c.session.SendISN, s.acked), int64(s.acked)), int64(s.next)))
+		s.reached, r.report.passedOffset = max(s.reached, reached), max(s.offsetOf(reached), last.passedOffset)
+		c.notePassed(r.report.passedOffset - last.passedOffset + r.takeLanded())
 		c.acknowledge(now, n, a)
 	}
 	c.onFlags(now, at, stamp, a)
@@ -91,7 +97,7 @@ func (c *Conn) onPlainAck(now, at time.Duration, n uint64, a *wire.Ack) {
 		// An ACK that a repair set free says nothing about the round trip.
 		if r.repairedBelow <= s.acked {
 			sentAt := s.record(n - 1).sentAt
-			c.noteRTT(now, at-sentAt, now-sentAt)
+			c.noteRTT(now, at, sentAt, 0, at-sentAt)
 		}
 		c.inferDelivery(at, n, 0)
 	}
@@ -113,9 +119,11 @@ func (c *Conn) onPlainAck(now, at time.Duration, n uint64, a *wire.Ack) {
 // it has seen the packets before n, all but lostBytes of them.
 func (c *Conn) inferDelivery(at time.Duration, n uint64, lostBytes int) {
 	s, r := &c.sender, &c.recovery
-	bytes := int(s.offsetOf(n)-s.offsetOf(s.reached)) - lostBytes + r.landedPackets*s.payloadBytes
-	c.noteDelivery(max(bytes, 0), at-max(r.inferredAt, s.record(s.reached).sentAt))
-	s.reached, r.inferredAt, r.landedPackets = n, at, 0
+	passed := s.offsetOf(n) - s.offsetOf(s.reached) + r.takeLanded()
+	c.notePassed(passed)
+	c.control.feedback.SeenSentAt = max(c.control.feedback.SeenSentAt, s.record(n-1).sentAt)
+	c.noteDelivery(max(int(passed)-lostBytes, 0), at-max(r.inferredAt, s.record(s.reached).sentAt))
+	s.reached, r.inferredAt = n, at
 }
 
 // acknowledge frees the packets before n, and takes the ACK's window and rates.
@@ -221,7 +229,7 @@ func (c *Conn) onMissing(now, at time.Duration, from, to uint64, seenBefore time
 	} else if to < s.next && to >= s.reached {
 		// The packet after the gap is what revealed it.
 		if rec := s.record(to); rec.resends == 0 {
-			c.noteRTT(now, at-rec.sentAt, now-rec.sentAt)
+			c.noteRTT(now, at, rec.sentAt, 0, at-rec.sentAt)
 		}
 		c.inferDelivery(at, to+1, lostBytes)
 	}

@@ -21,6 +21,12 @@ type repair struct {
 	at     time.Duration
 }
 
+// journey is a repair on its way.
+type journey struct {
+	sentAt time.Duration
+	bytes  uint16
+}
+
 // recovery resends what was lost and runs the retransmission timer.
 //
 // With an xdpudt peer the timer only sends a ping, and the peer's NAKs say
@@ -29,7 +35,9 @@ type repair struct {
 type recovery struct {
 	queue      buffer.Ring[uint64] // packets to resend
 	forced     int                 // how many of them may ignore the window
-	travelling buffer.Ring[time.Duration]
+	travelling buffer.Ring[journey]
+	// landedBytes of repairs have left the network since the controller was told.
+	landedBytes uint64
 
 	timerFrom  time.Duration // the last progress or expiry
 	progressAt time.Duration
@@ -43,7 +51,6 @@ type recovery struct {
 	// The rest serves plain peers only.
 	unconfirmed   buffer.Ring[repair]
 	repairedBelow uint64 // no packet from here on has been resent
-	landedPackets int    // repairs presumed delivered, not yet told to the controller
 	inferredAt    time.Duration
 	blind         uint64 // size of the last guess
 	blindEnd      uint64
@@ -58,10 +65,14 @@ func (r *recovery) restart(now time.Duration) {
 
 // land stops counting the repairs sent before t as in flight.
 func (r *recovery) land(t time.Duration) {
-	for r.travelling.Len() > 0 && *r.travelling.At(0) < t {
-		r.travelling.Pop()
-		r.landedPackets++
+	for r.travelling.Len() > 0 && r.travelling.At(0).sentAt < t {
+		r.landedBytes += uint64(r.travelling.Pop().bytes)
 	}
+}
+
+func (r *recovery) takeLanded() (bytes uint64) {
+	bytes, r.landedBytes = r.landedBytes, 0
+	return bytes
 }
 
 // queueRepair reports whether packet n was not queued already.
@@ -96,7 +107,7 @@ func (c *Conn) sendRepairs(now time.Duration, out Output, most int) (packets, by
 		}
 		r.queue.Pop()
 		rec.markResent(now)
-		r.travelling.Push(now)
+		r.travelling.Push(journey{now, rec.size})
 		if !c.session.Extended {
 			r.unconfirmed.Push(repair{n, now})
 			r.repairedBelow = max(r.repairedBelow, n+1)
