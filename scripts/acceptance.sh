@@ -87,7 +87,8 @@ full_ping=(env LC_ALL=C ping -n -s $((mtu - headers)) -i 0.02)
 idle() {
   local answered verdict=ok
   ping -nq -c 1 -w 20 "$host" >/dev/null || true # the server's NIC may still be finding its link
-  answered=$("${full_ping[@]}" -c 10 -W 1 "$host" | grep -c 'bytes from') || true
+  # One command would hardly wait for a late answer, once it has had another.
+  answered=$(for _ in {1..10}; do "${full_ping[@]}" -c 1 -W 3 "$host" & done | grep -c 'bytes from') || true
   ((answered == 10)) || failed=1 verdict="FAIL: other traffic was lost, or a firewall drops pings"
   echo "| server idle | | | | | | | $answered / 10 | $verdict |"
 }

@@ -16,8 +16,12 @@ serve() {
 	await answers
 }
 
-# full_pings COUNT demands an answer to each.
-full_pings() { peer ping -q -M 'do' -s $((mtu - 28)) -i 0.05 -W 5 -c "$1" $here4 | grep " $1 received"; }
+# full_pings COUNT demands an answer to each. Once it has had an answer, one ping
+# command would hardly wait for a late one.
+full_pings() {
+	local sent
+	for ((sent = 0; sent < $1; sent++)); do peer ping -q -M 'do' -s $((mtu - 28)) -W 10 -c 1 $here4 | grep ' 1 received'; done
+}
 
 # transfer ADDRESS FLAG... checks every byte of a test in both directions.
 transfer() { peer xdpudt bench -c "$@" --bidir --verify -J >/tmp/report || { jq .error /tmp/report && false; }; }
