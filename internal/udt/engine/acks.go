@@ -43,7 +43,7 @@ type acks struct {
 	pendingBytes, pendingPackets int
 	arrivedAt                    time.Duration // of the latest new data
 	marks                        uint32
-	sentAt, spacing time.Duration // of the latest report, and the least until the next timed one
+	sentAt, spacing              time.Duration // of the latest report, and the least until the next timed one
 
 	number      uint32
 	numberedAt  time.Duration

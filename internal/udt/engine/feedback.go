@@ -3,6 +3,7 @@ package engine
 import (
 	"time"
 
+	"github.com/xdpudt/xdpudt/cc"
 	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
 
@@ -64,6 +65,7 @@ func (c *Conn) onReport(now, at time.Duration, stamp wire.Micros, n uint64, a *w
 				over = 0 // the first report has no start to measure from
 			}
 			c.noteDelivery(bytes, over)
+			c.noteArrived(now, c.unstamp(now, a.Echo), bytes)
 			r.progress(now)
 		}
 		if marks := int32(a.Marks - last.marks); marks > 0 && marks <= MaxWindow {
@@ -98,6 +100,9 @@ func (c *Conn) onPlainAck(now, at time.Duration, n uint64, a *wire.Ack) {
 		if r.repairedBelow <= s.acked {
 			sentAt := s.record(n - 1).sentAt
 			c.noteRTT(now, at, sentAt, 0, at-sentAt)
+		} else if s.reached == s.acked && r.expiries > 0 {
+			// But with no loss reported, the timer may just be too short for the line.
+			c.hostRTT.add(min(now-r.stuckSince, 2*c.hostRTT.bound()+cc.SYN))
 		}
 		c.inferDelivery(at, n, 0)
 	}

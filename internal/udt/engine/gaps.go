@@ -8,8 +8,12 @@ import (
 	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
 
-// reorderMemory is how long the tolerance for reordering stays up unaided.
-const reorderMemory = 10 * time.Second
+const (
+	// reorderMemory is how long the tolerance for reordering stays up unaided.
+	reorderMemory = 10 * time.Second
+	// reorderPackets is a displacement that is tolerated at any rate.
+	reorderPackets = 32
+)
 
 // gap is the packets in [from, to), some of which may have arrived since.
 type gap struct {
@@ -46,10 +50,21 @@ func (c *Conn) noteLate(at, sent time.Duration) {
 	if sent > g.sent {
 		return
 	}
-	late := min((at-g.arrived)+(g.sent-sent), max(c.hostRTT.mean(), 5*cc.SYN))
+	late := min((at-g.arrived)+(g.sent-sent), c.mostLateness())
 	if late >= g.lateness/2 {
 		g.lateness, g.latenessAt = max(g.lateness, late), at
 	}
+}
+
+// mostLateness keeps one stray packet from delaying every repair. On a slow
+// line a few packets take longer than a round trip.
+func (c *Conn) mostLateness() time.Duration {
+	most := max(c.hostRTT.mean(), 5*cc.SYN)
+	if c.arrivals.rate > 0 {
+		seconds := reorderPackets * 8 * float64(c.packetBytes()) / c.arrivals.rate
+		most = max(most, time.Duration(min(seconds, 2)*float64(time.Second)))
+	}
+	return most
 }
 
 // reorderWait is how long a gap is given to fill by itself.

@@ -203,3 +203,62 @@ func TestAPlainPeerGetsAnAckBeforeItsFirstNak(t *testing.T) {
 		t.Errorf("sent %x", kinds)
 	}
 }
+
+// policer passes what a token bucket allows, of which others take a random part.
+func (p *pair) policer(bytesPerSecond, bucketBytes, othersShare float64) func(wire.Header, []byte) bool {
+	tokens, at := bucketBytes, p.now
+	return func(_ wire.Header, body []byte) bool {
+		ours := 1 - othersShare*p.rand.Float64()
+		tokens, at = min(tokens+ours*bytesPerSecond*(p.now-at).Seconds(), bucketBytes), p.now
+		size := float64(len(body) + MSSOverhead)
+		if size > tokens {
+			return false
+		}
+		tokens -= size
+		return true
+	}
+}
+
+func TestPolicersAndHeavyLossLeaveTheMTUAlone(t *testing.T) {
+	for seed := range uint64(40) {
+		p := newPair(t, setup{seed: seed, rtt: time.Millisecond << (seed % 7), controller: func() cc.Controller { return steady{Rate: 2000, Window: 50} }})
+		if seed%2 == 0 {
+			p.a.filter = p.policer(100e3+400e3*p.rand.Float64(), 3000+60e3*p.rand.Float64(), p.rand.Float64())
+		} else {
+			p.loss = 0.1 + 0.3*p.rand.Float64()
+		}
+		data := p.sendAndClose(500_000)
+		p.must(time.Minute, "the transfer", func() bool {
+			if got := p.a.packetBytes(); got != 1500 {
+				t.Fatalf("seed %d: packets shrank to %d bytes", seed, got)
+			}
+			return len(p.b.got) == len(data)
+		})
+	}
+}
+
+func TestANarrowPathIsFoundBehindAPolicer(t *testing.T) {
+	p := newPair(t, setup{controller: func() cc.Controller { return steady{Rate: 300, Window: 20} }})
+	police, narrow := p.policer(1e6, 4000, 0), narrowTo(1400)
+	p.a.filter = func(h wire.Header, body []byte) bool { return police(h, body) && narrow(h, body) }
+	p.finish(p.sendAndClose(200_000), 10*time.Second)
+	if got := p.a.packetBytes(); got != 1400 {
+		t.Errorf("settled on %d bytes, want 1400", got)
+	}
+}
+
+func TestTheSendQueueFollowsTheRate(t *testing.T) {
+	for _, packetsPerSecond := range []float64{10, 100, 1000} {
+		p := newPair(t, setup{controller: func() cc.Controller { return steady{Rate: packetsPerSecond} }})
+		p.a.toWrite = p.payloadOf(4 << 20)
+		p.run(2*time.Second, func() bool {
+			if ahead := float64(p.a.sender.unsentBytes()) / 1456 / packetsPerSecond; ahead > 0.4 {
+				t.Fatalf("at %g packets a second the writer is %.2f s ahead", packetsPerSecond, ahead)
+			}
+			return false
+		})
+		if sent := float64(p.a.traffic.BytesSent) / 1456; sent < 1.95*packetsPerSecond {
+			t.Errorf("sent %.0f packets in 2 s at %g a second", sent, packetsPerSecond)
+		}
+	}
+}

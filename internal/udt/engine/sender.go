@@ -241,6 +241,7 @@ func (c *Conn) cutPacket(now time.Duration) ([]byte, wire.MessageWord) {
 func (c *Conn) sendData(out Output, n uint64, word wire.MessageWord, stamp wire.Micros, body []byte) bool {
 	seq := c.session.SendISN.Add(n)
 	wire.Header{Lead: uint32(seq), Info: uint32(word), Stamp: stamp, Dest: c.session.PeerID}.Put(&c.head)
+	c.mtu.noteSent(len(body))
 	return out.Send(c.head[:], body)
 }
 

@@ -32,7 +32,7 @@ func (c *Conn) bufferRoom() int {
 func (c *Conn) bufferFull() bool { return c.bufferRoom() <= 0 }
 
 func (c *Conn) writeRoom() int {
-	return min(c.bufferRoom(), max(c.sender.queueBytes, 2*c.control.burst*c.sender.payloadBytes)-c.sender.unsentBytes())
+	return min(c.bufferRoom(), c.queueLimit()-c.sender.unsentBytes())
 }
 
 // Writable reports whether a blocked writer should try again. It waits for
@@ -40,7 +40,7 @@ func (c *Conn) writeRoom() int {
 func (c *Conn) Writable() bool {
 	s := &c.sender
 	return c.WriteErr() != nil ||
-		c.writeRoom() > 0 && s.unsentBytes() <= s.queueBytes/2 && (s.buf.Fits(max(1, c.outbox.waitingBytes)) || s.buf.MayAsk())
+		c.writeRoom() > 0 && s.unsentBytes() <= min(s.queueBytes, c.queueLimit())/2 && (s.buf.Fits(max(1, c.outbox.waitingBytes)) || s.buf.MayAsk())
 }
 
 // Reserve lends space for the next bytes of a stream. It is empty if the
@@ -54,7 +54,7 @@ func (c *Conn) Reserve() ([]byte, error) {
 		return nil, nil
 	}
 	space := c.sender.buf.Reserve()
-	return space[:min(len(space), c.bufferRoom())], nil
+	return space[:min(len(space), c.lendable())], nil
 }
 
 // Commit queues the first n bytes of the reserved space. It queues none, and
@@ -78,7 +78,7 @@ func (c *Conn) Prepare(d *buffer.Draft) []byte { return c.sender.buf.Prepare(d) 
 // Adopt queues the first n bytes of a draft without copying them. It reports
 // false if they have to be written in the usual way.
 func (c *Conn) Adopt(d *buffer.Draft, n int) bool {
-	if c.WriteErr() != nil || c.writeRoom() <= 0 || n > c.bufferRoom() || !c.sender.buf.Adopt(d, n) {
+	if c.WriteErr() != nil || c.writeRoom() <= 0 || n > c.lendable() || !c.sender.buf.Adopt(d, n) {
 		return false
 	}
 	c.wrote(n)

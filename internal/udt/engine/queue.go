@@ -1,0 +1,35 @@
+package engine
+
+import "time"
+
+// slowQueueTime is how far the writer may run ahead on a slow line. What it has
+// written by a deadline has then left soon after.
+const slowQueueTime = 250 * time.Millisecond
+
+// queueLimit is how many bytes may wait unsent. It is below minQueueBytes only
+// on a slow line, or before the line's rate is known.
+func (c *Conn) queueLimit() int {
+	s, d := &c.sender, &c.control.decision
+	burst := min(c.control.burst, roomIn(d.Window, 0)) * s.payloadBytes
+	bytesPerSecond := d.Rate * float64(s.payloadBytes)
+	if most := c.cfg.MaxBytesPerSecond; most > 0 && (most < bytesPerSecond || d.Rate == 0) {
+		bytesPerSecond, burst = most, min(burst, s.capBurst*s.payloadBytes)
+	}
+	ahead := bytesPerSecond * slowQueueTime.Seconds()
+	switch {
+	case bytesPerSecond == 0 && s.acked == 0:
+		return burst
+	case bytesPerSecond > 0 && ahead < minQueueBytes:
+		return max(int(ahead), 2*burst)
+	}
+	return max(s.queueBytes, 2*burst)
+}
+
+// lendable is the most that a writer may add at once. A fast one may overfill
+// the queue by a page, which saves it calls.
+func (c *Conn) lendable() int {
+	if c.queueLimit() < minQueueBytes {
+		return min(c.writeRoom()+c.sender.payloadBytes, c.bufferRoom())
+	}
+	return c.bufferRoom()
+}
