@@ -20,6 +20,7 @@ import (
 	"time"
 
 	"github.com/xdpudt/xdpudt/internal/lab/netlab"
+	"github.com/xdpudt/xdpudt/internal/lab/netpath"
 )
 
 // settings are the command's flags.
@@ -28,6 +29,8 @@ type settings struct {
 	rounds   int
 	duration time.Duration // zero selects each mode's own
 	losses   []float64
+	// cases are the paths that the flags name or draw, or nil for the mode's own.
+	cases []netpath.Case
 	// out takes the tables, and log the progress.
 	out, log io.Writer
 }
@@ -74,13 +77,21 @@ func parse(args []string, log io.Writer) (settings, []mode, error) {
 		s.losses, err = parseLosses(list)
 		return err
 	})
+	flags.Func("path", "a `path` for paths or neighbour, as xdpudt sim takes it; may be repeated", func(spec string) error {
+		s.cases = append(s.cases, netpath.Case{Spec: spec})
+		_, err := netpath.Parse(spec, nil)
+		return err
+	})
+	random := flags.Int("random", 0, "`number` of random paths for paths")
+	seed := flags.Uint64("seed", 1, "`seed` of the random paths")
 	if err := flags.Parse(args); err != nil {
 		return s, nil, err
 	}
-	if s.rounds < 1 || !(*seconds >= 0 && *seconds <= 600) {
-		return s, nil, errors.New("-rounds must be at least 1, and -seconds at most 600")
+	if s.rounds < 1 || !(*seconds >= 0 && *seconds <= 600) || *random < 0 || *random > 10_000 {
+		return s, nil, errors.New("-rounds must be at least 1, -seconds at most 600, and -random at most 10000")
 	}
 	s.duration = time.Duration(*seconds * float64(time.Second))
+	s.cases = append(s.cases, randomCases(*seed, *random, s.duration)...)
 	chosen, err := choose(flags.Args(), s.only)
 	return s, chosen, err
 }

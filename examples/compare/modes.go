@@ -34,6 +34,9 @@ var (
 	bbr    = contender{name: "bbr", title: "TCP BBR", setup: setup{Transport: overTCP, Controller: "bbr"}}
 	hybrid = contender{name: "hybrid", title: "xdpudt hybrid, AF_XDP", setup: setup{Transport: overXDP, Controller: "hybrid"}}
 	daimd  = contender{name: "daimd", title: "xdpudt daimd, AF_XDP", setup: setup{Transport: overXDP, Controller: "daimd"}}
+
+	hybridUDP = contender{name: "hybrid-udp", title: "xdpudt hybrid, kernel UDP", setup: setup{Transport: overUDP, Controller: "hybrid"}}
+	simulated = contender{name: "sim", title: "xdpudt hybrid, simulated", setup: setup{Controller: "hybrid"}}
 )
 
 var modes = []mode{
@@ -70,14 +73,11 @@ var modes = []mode{
 	})},
 	{"wan", "1 Gbit/s and 100 ms on the emulated wire", 12 * time.Second, []contender{
 		cubic, bbr, quicGo, original, hybrid,
-		{name: "hybrid-udp", title: "xdpudt hybrid, kernel UDP", setup: setup{Transport: overUDP, Controller: "hybrid"}},
+		hybridUDP,
 		daimd,
 	}, wanTables},
-	{"neighbour", "sharing 100 Mbit/s with TCP CUBIC", 30 * time.Second, []contender{hybrid, daimd, cubic, bbr}, one(table{
-		title:   "Beside one TCP CUBIC flow on the emulated wire: 100 Mbit/s, 20 ms, a 20 ms queue",
-		columns: append([]column{{"goodput, % of the link", 1}, {"CUBIC's", 1}}, wireColumns...),
-		measure: neighbour,
-	})},
+	{"neighbour", "sharing 100 Mbit/s with TCP CUBIC and BBR", 20 * time.Second, []contender{hybrid, daimd, cubic, bbr}, neighbourTables},
+	{"paths", "awkward or random paths on the emulated wire", 10 * time.Second, []contender{hybrid, hybridUDP, simulated, bbr}, pathTables},
 	{"pacing", "how well MaxRate is held", 5 * time.Second, paced(1e6, 10e6, 100e6, 1e9, 2e9), one(table{
 		title: "Pacing on veth over AF_XDP, from the receiver's XDP stamps",
 		columns: []column{

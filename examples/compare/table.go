@@ -29,6 +29,8 @@ type table struct {
 	columns []column
 	// baselines each add a column: the first figure over that contender's.
 	baselines []string
+	// summed tables end with the spread of their ratios.
+	summed bool
 	// measure returns a figure for each column, NaN where there is none.
 	measure func(context.Context, contender, time.Duration) ([]float64, error)
 }
@@ -52,11 +54,16 @@ func (m mode) contenderNames() []string {
 func (m mode) run(ctx context.Context, s settings) error {
 	s.duration = cmp.Or(s.duration, m.duration)
 	var errs []error
+	var worst summary
 	for _, t := range m.tables(s) {
 		figures, err := m.collect(ctx, s, t)
 		errs = append(errs, err)
 		fmt.Fprintf(s.out, "### %s\n\nMedians of %d × %v.\n\n%s\n", t.title, s.rounds, s.duration, m.format(t, figures))
+		if t.summed {
+			worst.add(m, t, figures)
+		}
 	}
+	fmt.Fprint(s.out, worst.format())
 	return errors.Join(errs...)
 }
 

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/xdpudt/xdpudt/internal/lab/netlab"
+	"github.com/xdpudt/xdpudt/internal/lab/netpath"
 	"github.com/xdpudt/xdpudt/internal/udt/units"
 )
 
@@ -92,15 +93,40 @@ func wan(ctx context.Context, path netlab.WireConfig, c contender, d time.Durati
 	return append([]float64{goodput(got.Result) / 1e6, percentOf(sent.Resent, sent.Sent)}, wireFigures(l.Wire)...), err
 }
 
-func neighbour(ctx context.Context, c contender, d time.Duration) ([]float64, error) {
-	const rate, rtt = 100e6, 20 * time.Millisecond
-	l, err := openWire(netlab.WireConfig{BitsPerSecond: rate, RTT: rtt, Queue: rtt})
+func neighbourTables(s settings) []table {
+	cases := s.cases
+	if cases == nil {
+		for _, bdps := range []float64{0.5, 1, 2, 4} {
+			cases = append(cases, netpath.Case{Spec: fmt.Sprintf("rate=100M,rtt=30ms,queue=%gbdp", bdps)})
+		}
+	}
+	var tables []table
+	for _, rival := range []contender{cubic, bbr} {
+		for _, path := range cases {
+			tables = append(tables, table{
+				title:   fmt.Sprintf("Beside one %s flow on the emulated wire: %s", rival.title, path.Spec),
+				columns: append([]column{{"goodput, % of the link", 1}, {"the other's", 1}}, wireColumns...),
+				measure: func(ctx context.Context, c contender, d time.Duration) ([]float64, error) {
+					return neighbour(ctx, path.Spec, c, rival, d)
+				},
+			})
+		}
+	}
+	return tables
+}
+
+func neighbour(ctx context.Context, spec string, c, rival contender, d time.Duration) ([]float64, error) {
+	path, err := netpath.Parse(spec, nil)
+	if err != nil {
+		return nil, err
+	}
+	l, err := openWire(netlab.WireConfig{Path: &path})
 	if err != nil {
 		return nil, err
 	}
 	defer l.Close()
 	var flows []*flow
-	for i, s := range []setup{c.setup, cubic.setup} {
+	for i, s := range []setup{c.setup, rival.setup} {
 		f, err := startFlow(ctx, l, s, bulk, firstPort+uint16(i), d)
 		if err != nil {
 			return nil, err
@@ -114,7 +140,7 @@ func neighbour(ctx context.Context, c contender, d time.Duration) ([]float64, er
 		if err != nil {
 			return nil, err
 		}
-		shares = append(shares, 100*goodput(got.Result)/rate)
+		shares = append(shares, 100*goodput(got.Result)/path.Out.BitsPerSecond)
 	}
 	return append(shares, wireFigures(l.Wire)...), nil
 }
