@@ -16,6 +16,8 @@ import (
 const (
 	minBufferBytes = buffer.MaxPageBytes
 	minMemoryBytes = 16 * buffer.MaxPageBytes
+	// maxBacklog bounds a queue whose every place is allocated at once.
+	maxBacklog = 1 << 20
 	// ipv6Extra is what IPv6's header has over the IPv4 one in UDT's MSS.
 	ipv6Extra = 20
 )
@@ -34,7 +36,7 @@ func settle(given *Config) (Config, error) {
 	}
 	c.MemoryBytes = c.SharedMemory.limitBytes
 	c.MaxConns = cmp.Or(c.MaxConns, DefaultMaxConns)
-	c.Backlog = cmp.Or(c.Backlog, DefaultBacklog)
+	c.Backlog = min(cmp.Or(c.Backlog, DefaultBacklog), maxBacklog)
 	c.DialTimeout = cmp.Or(c.DialTimeout, DefaultDialTimeout)
 	c.PeerTimeout = cmp.Or(c.PeerTimeout, DefaultPeerTimeout)
 	c.Linger = cmp.Or(c.Linger, DefaultLinger)
