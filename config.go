@@ -79,7 +79,7 @@ type Config struct {
 	SharedMemory *Memory
 	// MaxConns bounds an endpoint's connections, and Backlog those waiting
 	// for Accept. A peer past either is refused at once. Zero selects
-	// DefaultMaxConns and DefaultBacklog.
+	// DefaultMaxConns and DefaultBacklog. A Backlog above 2^20 counts as that.
 	MaxConns, Backlog int
 	// Allow lists the prefixes that may connect. Empty allows all. AF_XDP
 	// bypasses the host's firewall, so this takes its place.
@@ -92,8 +92,8 @@ type Config struct {
 	// TCP. Otherwise it keeps trying, in case the listener is about to start.
 	DialFailsFast bool
 	// PeerTimeout is how long a peer may leave us without an answer before it
-	// counts as lost. An idle one is first asked after 0.4 of it. Zero selects
-	// DefaultPeerTimeout.
+	// counts as lost. An idle one is asked every 0.4 of it, and sooner just
+	// after data. Zero selects DefaultPeerTimeout.
 	PeerTimeout time.Duration
 	// Linger is how long a closed connection keeps offering its data to a
 	// live peer that takes none of it. Zero selects DefaultLinger.

@@ -84,8 +84,12 @@ func (c *Conn) relock() {
 // awaitData waits, under mu, until a read would not have to.
 func (c *Conn) awaitData() error {
 	for first := true; ; first = false {
-		if err := c.reader.interruption(); err != nil || c.engine.Readable() {
+		if err := c.reader.interruption(); err != nil {
+			c.engine.StopAwaiting(c.advance(mono.Now()))
 			return err
+		}
+		if c.engine.Readable() {
+			return nil
 		}
 		if c.endpoint.cfg.Messages {
 			if c.engine.AwaitMessage(); c.hasten() {

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"flag"
 	"io"
+	"math"
+	"os"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -128,6 +130,41 @@ func TestEveryMessageOfACrowdArrives(t *testing.T) {
 			check(t, receive(accepted[n-1-i%n]))
 		}
 	})
+}
+
+func TestAReaderThatHasLeftHoldsUpNoMessage(t *testing.T) {
+	t.Parallel()
+	a, b := loopback(), bounded(t, "the server", 8<<20)
+	a.cfg.Messages, b.cfg.Messages = true, true
+	l, got := b.listen(t), make([]byte, len(noise))
+	var abandoned []*xdpudt.Conn
+	for range 8 {
+		c, s := a.dial(t, l)
+		check(t, s.SetReadDeadline(time.Now().Add(10*time.Millisecond)))
+		_, err := s.Read(got)
+		wantErr(t, err, os.ErrDeadlineExceeded)
+		abandoned = append(abandoned, c)
+	}
+	time.Sleep(4 * time.Second) // well past the grace for a reader that polls
+	for _, c := range abandoned {
+		must(c.Write(noise))(t)
+	}
+	time.Sleep(100 * time.Millisecond)
+	c, s := a.dial(t, l)
+	must(c.Write(noise))(t)
+	eventually(t, "a reader that polls gets its message", func() bool {
+		check(t, s.SetReadDeadline(time.Now().Add(100*time.Microsecond)))
+		n, _ := s.Read(got)
+		return bytes.Equal(got[:n], noise)
+	})
+}
+
+func TestTheLargestLimitsWork(t *testing.T) {
+	t.Parallel()
+	a := loopback()
+	a.cfg = xdpudt.Config{BufferBytes: math.MaxInt, MemoryBytes: math.MaxInt64, MaxConns: math.MaxInt, Backlog: math.MaxInt}
+	c, s := connect(t, a, a)
+	transfer(t, c, s, 1<<20)
 }
 
 func TestSmallWritesTakeLittleRoom(t *testing.T) {

@@ -43,6 +43,13 @@ func (r *Receive) AskTurn() bool {
 	return r.pages.hasTurn.Load()
 }
 
+// Withdraw gives up the place in that queue, or a turn that has not been used.
+func (r *Receive) Withdraw() {
+	if r.pages.heldBytes <= r.pages.bookedBytes {
+		r.pages.endTurn()
+	}
+}
+
 // locate returns packet n's page, or nil if it has none yet, and its slot there.
 func (r *Receive) locate(n uint64) (*page, int) {
 	at, slots := uint32(n-r.base), uint32(r.pages.slots)

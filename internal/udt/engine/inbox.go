@@ -26,8 +26,10 @@ type inbox struct {
 	// message still open there starts at openFrom, if that is before scanned.
 	scanned, openFrom uint64
 	early             map[wire.MessageWord]assembly
-	// awaited is true from when a reader finds no message until it gets one.
-	awaited bool
+	// awaited is true from when a reader finds no message until it gets one, or
+	// has stayed away until absentAt.
+	awaited  bool
+	absentAt time.Duration
 }
 
 // unfinished reports whether the reader can free nothing until the message that
@@ -48,8 +50,31 @@ func (c *Conn) completes(n uint64, word wire.MessageWord) bool {
 // AwaitMessage says that a reader waits. Only then does a message get a turn at
 // scarce memory, which one that nobody reads would never give back.
 func (c *Conn) AwaitMessage() {
-	c.inbox.awaited = true
+	c.inbox.awaited, c.inbox.absentAt = true, Never
 	c.checkWindow()
+}
+
+// pollGrace keeps a reader that polls with short deadlines in the queue for a turn.
+const pollGrace = time.Second
+
+// StopAwaiting says that the reader has left without its message.
+func (c *Conn) StopAwaiting(now time.Duration) {
+	c.inbox.absentAt = min(c.inbox.absentAt, now+pollGrace+4*c.hostRTT.bound())
+}
+
+func (in *inbox) absenceWake() time.Duration {
+	if !in.awaited {
+		return Never
+	}
+	return in.absentAt
+}
+
+// forgetAbsentReader leaves the turns to messages that somebody will read.
+func (c *Conn) forgetAbsentReader(now time.Duration) {
+	if now >= c.inbox.absenceWake() {
+		c.inbox.awaited = false
+		c.receiver.buf.Withdraw()
+	}
 }
 
 // messageOverflows reports whether an unfinished message has all the room that

@@ -14,6 +14,11 @@ const (
 	confirmWait = time.Second
 	// maxQuiet keeps middleboxes open, and timestamps comparable, whatever the timeout.
 	maxQuiet = 20 * time.Second
+	// minQuiet is the first silence after data that is asked about. A receiver has
+	// no other way to learn of a restart, or to open a NAT's new mapping.
+	minQuiet = 500 * time.Millisecond
+	// trimAfter is how long a connection keeps the memory of its last activity.
+	trimAfter = 3 * time.Second
 	// parkAfter pings have found a window shut before a sender is parked.
 	parkAfter = 6
 	// idleGrid lines up the timers of idle connections, so one wake-up serves many.
@@ -81,7 +86,11 @@ func (c *Conn) keepAliveAt() time.Duration {
 		again = max(again, time.Second, 3*c.hostRTT.bound())
 		quiet, since = min(quiet, 2*again), min(since, l.askedAt)
 	}
-	at := max(since+quiet, l.askedAt+again)
+	wait := quiet
+	if active := c.activeAt(); active > 0 && c.session.Extended {
+		wait = min(quiet, max(since-active, minQuiet, 4*c.hostRTT.bound())) // which doubles with each answer
+	}
+	at := max(since+wait, l.askedAt+again)
 	if quiet > 10*idleGrid {
 		at += idleGrid - at%idleGrid
 	}
@@ -106,9 +115,12 @@ func (c *Conn) sendKeepAlive(now time.Duration, out Output) {
 	c.trim(now)
 }
 
+// activeAt is when data last got through, either way, or zero if none has.
+func (c *Conn) activeAt() time.Duration { return max(c.acks.arrivedAt, c.recovery.progressAt) }
+
 // trim frees what a connection no longer needs once it has gone idle.
 func (c *Conn) trim(now time.Duration) {
-	if now-max(c.acks.arrivedAt, c.recovery.progressAt) < time.Second {
+	if now-c.activeAt() < trimAfter {
 		return
 	}
 	c.sender.buf.Trim()
@@ -185,7 +197,7 @@ func (c *Conn) excuseOwnStall(now time.Duration) {
 }
 
 func (c *Conn) livenessWake() time.Duration {
-	return min(c.keepAliveAt(), c.lostAt(), c.stallAt(), c.lingerAt())
+	return min(c.keepAliveAt(), c.lostAt(), c.stallAt(), c.lingerAt(), c.inbox.absenceWake())
 }
 
 func (c *Conn) checkLiveness(now time.Duration) {
@@ -193,6 +205,7 @@ func (c *Conn) checkLiveness(now time.Duration) {
 		return
 	}
 	c.excuseOwnStall(now)
+	c.forgetAbsentReader(now)
 	if now >= c.liveness.holdUntil {
 		c.liveness.holdUntil = 0
 	}

@@ -142,3 +142,20 @@ func TestNoEndErrMeansThatThePeerReadsEOF(t *testing.T) {
 		}
 	})
 }
+
+// A receiver learns of a restart, and opens a NAT's new mapping, only by asking.
+func TestASilenceAfterDataIsAskedAboutSoon(t *testing.T) {
+	p := newPair(t, setup{})
+	p.a.toWrite = p.payloadOf(100_000)
+	p.run(200*time.Millisecond, nil)
+	p.a.filter = dropAll
+	p.run(100*time.Millisecond, nil)
+	before := p.b.packets
+	p.must(time.Second, "a question", func() bool { return p.b.packets > before })
+	p.a.filter = nil
+	p.run(10*time.Second, nil)
+	before = p.a.packets + p.b.packets
+	if p.run(40*time.Second, nil); p.a.packets+p.b.packets-before > 44 {
+		t.Errorf("%d packets in 40 idle seconds", p.a.packets+p.b.packets-before)
+	}
+}
