@@ -211,6 +211,9 @@ func (c *Conn) WriteMessage(p []byte, opt MessageOptions) error {
 		if ok, err := c.engine.WriteMessage(p, expires, !opt.Unordered); ok || err != nil {
 			return c.opError("write", err)
 		}
+		if c.engine.AwaitRoom(); c.hasten() {
+			c.task.Wake()
+		}
 		c.writer.wait()
 	}
 }

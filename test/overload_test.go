@@ -7,6 +7,7 @@ import (
 	"io"
 	"math"
 	"os"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -157,6 +158,51 @@ func TestAReaderThatHasLeftHoldsUpNoMessage(t *testing.T) {
 		n, _ := s.Read(got)
 		return bytes.Equal(got[:n], noise)
 	})
+}
+
+func TestUnreadMessagesLeaveTheirSenderRoom(t *testing.T) {
+	t.Parallel()
+	for _, size := range []int{40_000, len(noise)} {
+		a, b := bounded(t, "the client", 16<<20), bounded(t, "the server", 16<<20)
+		a.cfg.Messages, b.cfg.Messages = true, true
+		e, l := a.open(t), b.listen(t)
+		var accepted []*xdpudt.Conn
+		for range 60 {
+			c := must(e.Dial(t.Context(), l.Addr().String()))(t)
+			accepted = append(accepted, must(l.AcceptConn(t.Context()))(t))
+			go func() {
+				for err := error(nil); err == nil; {
+					_, err = c.Write(noise[:size])
+				}
+			}()
+		}
+		time.Sleep(100 * time.Millisecond) // for the memory to fill
+		got := make([]byte, size)
+		for _, s := range slices.Backward(accepted[55:]) {
+			check(t, s.SetReadDeadline(time.Now().Add(patience)))
+			for range 3 {
+				if n := must(s.Read(got))(t); !bytes.Equal(got[:n], noise[:size]) {
+					t.Fatal("a message is damaged")
+				}
+			}
+		}
+	}
+}
+
+func TestTheLongestMessageMayBeWrittenBeforeItIsRead(t *testing.T) {
+	t.Parallel()
+	a := bounded(t, "both ends", 1<<20)
+	a.cfg.Messages = true
+	c, s := connect(t, a, a)
+	message, got := noise[:125_000], make([]byte, 1<<17)
+	check(t, errors.Join(c.SetDeadline(time.Now().Add(patience)), s.SetDeadline(time.Now().Add(patience))))
+	for range 20 {
+		must(c.Write(message))(t)
+		if n := must(s.Read(got))(t); !bytes.Equal(got[:n], message) {
+			t.Fatal("a message is damaged")
+		}
+		c, s = s, c
+	}
 }
 
 func TestTheLargestLimitsWork(t *testing.T) {

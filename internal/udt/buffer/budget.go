@@ -35,6 +35,7 @@ type Budget struct {
 	mu      sync.Mutex
 	turns   int
 	queue   list.List // of the accounts that wait for one
+	later   list.List // of those that wait, and are deferred
 	waiting atomic.Bool
 }
 
@@ -89,9 +90,10 @@ type account struct {
 	bookedBytes int64
 	movedBytes  int64
 
-	asked   bool // for a turn
-	hasTurn atomic.Bool
-	place   *list.Element // under the budget's lock
+	asked    bool // for a turn
+	deferred bool // nobody waits to read its message
+	hasTurn  atomic.Bool
+	place    *list.Element // under the budget's lock
 }
 
 func newAccount(owner Owner) *account {
@@ -101,13 +103,8 @@ func newAccount(owner Owner) *account {
 }
 
 func (a *account) book(bytes int64) {
-	less := bytes < a.bookedBytes
 	if b := a.Budget; b != nil && bytes != a.bookedBytes {
-		if b.takenBytes.Add(bytes - a.bookedBytes); less && b.waiting.Load() {
-			b.mu.Lock()
-			b.grantTurns()
-			b.mu.Unlock()
-		}
+		b.takenBytes.Add(bytes - a.bookedBytes)
 	}
 	a.bookedBytes = bytes
 }
@@ -160,6 +157,7 @@ func (a *account) charge(bytes int64, urgent bool) bool {
 func (a *account) refund(bytes int64) {
 	a.heldBytes -= bytes
 	a.book(max(min(a.bookedBytes, a.heldBytes), PromiseBytes))
+	a.Budget.freed()
 }
 
 // graceBytes returns how much may wait for a reader that has taken nothing.
@@ -176,5 +174,6 @@ func (a *account) close() {
 	a.heldBytes = 0
 	a.endTurn()
 	a.book(0)
+	a.Budget.freed()
 	a.Budget = nil
 }

@@ -114,6 +114,12 @@ func (d *Draft) Discard() {
 // MayAsk reports whether an Append that fails would queue for a turn.
 func (s *Send) MayAsk() bool { return s.pages.Len() == 0 && !s.pages.asked }
 
+// Defer says whether the peer lacks a reader that waits for the next message.
+func (s *Send) Defer(deferred bool) { s.pages.setDeferred(deferred) }
+
+// Held reports whether a message waits for a turn, and so for such a reader.
+func (s *Send) Held() bool { return s.pages.deferred && s.pages.asked && !s.pages.hasTurn.Load() }
+
 // Withdraw gives up the turn of a message that will not be appended after all.
 func (s *Send) Withdraw() {
 	if s.pages.Len() == 0 {
@@ -130,7 +136,9 @@ func (s *Send) Append(p []byte) bool {
 		}
 		return false
 	}
-	if !s.pages.hasTurn.Load() {
+	if s.pages.hasTurn.Load() {
+		s.pages.spareTurn()
+	} else {
 		s.pages.endTurn()
 	}
 	for len(p) > 0 {

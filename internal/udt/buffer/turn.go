@@ -1,8 +1,12 @@
 package buffer
 
+import "container/list"
+
 // A message is of no use until it is whole, so parts of many could fill a
 // budget for good. A buffer that cannot finish one queues for a turn, which is
 // room for the longest. One turn is always to be had, and more if there is memory.
+// A message that nobody waits for might keep its turn for good, so it is deferred
+// until most of the memory is free.
 
 // MaxMessageBytes bounds one message.
 const MaxMessageBytes = 8 << 20
@@ -13,6 +17,32 @@ func (b *Budget) MessageBytes() int64 { return min(MaxMessageBytes, b.ShareBytes
 // turnBytes allows for pages that packets fill only half of.
 func (b *Budget) turnBytes() int64 { return 2 * b.MessageBytes() }
 
+func (a *account) line() *list.List {
+	if a.deferred {
+		return &a.Budget.later
+	}
+	return &a.Budget.queue
+}
+
+// setDeferred moves an account that waits for a turn to the end of the other line.
+func (a *account) setDeferred(deferred bool) {
+	if a.deferred == deferred {
+		return
+	}
+	if !a.asked {
+		a.deferred = deferred
+		return
+	}
+	b := a.Budget
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	from := a.line()
+	if a.deferred = deferred; !a.hasTurn.Load() {
+		a.place = a.line().PushBack(from.Remove(a.place))
+		b.grantTurns()
+	}
+}
+
 func (a *account) askTurn() {
 	b := a.Budget
 	if a.asked || b == nil {
@@ -21,7 +51,7 @@ func (a *account) askTurn() {
 	a.asked = true
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	a.place = b.queue.PushBack(a)
+	a.place = a.line().PushBack(a)
 	b.grantTurns()
 }
 
@@ -36,11 +66,27 @@ func (a *account) endTurn() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if !a.hasTurn.Swap(false) {
-		b.queue.Remove(a.place)
+		a.line().Remove(a.place)
 	} else if b.turns--; b.turns > 0 {
 		b.takenBytes.Add(-b.turnBytes())
 	}
 	b.grantTurns()
+}
+
+// spareTurn ends a turn that may never be given back, if the budget can hold its bytes without.
+func (a *account) spareTurn() {
+	if b := a.Budget; a.deferred && b.takenBytes.Load()+a.heldBytes-a.bookedBytes <= b.usableBytes(true)/4*3 {
+		a.endTurn()
+	}
+}
+
+// freed follows the return of memory, which may make room for a turn.
+func (b *Budget) freed() {
+	if b != nil && b.waiting.Load() {
+		b.mu.Lock()
+		defer b.mu.Unlock()
+		b.grantTurns()
+	}
 }
 
 // grantTurns needs the budget's lock.
@@ -52,11 +98,18 @@ func (b *Budget) grantTurns() {
 			}
 			b.takenBytes.Add(b.turnBytes())
 		}
-		b.turns++
-		a := b.queue.Remove(b.queue.Front()).(*account)
-		if a.hasTurn.Store(true); a.Wake != nil {
-			a.Wake()
-		}
+		b.grant(&b.queue)
 	}
-	b.waiting.Store(b.queue.Len() > 0)
+	if b.turns == 0 && b.later.Len() > 0 && b.UsedBytes() <= b.usableBytes(true)/8 {
+		b.grant(&b.later)
+	}
+	b.waiting.Store(b.queue.Len()+b.later.Len() > 0)
+}
+
+func (b *Budget) grant(line *list.List) {
+	b.turns++
+	a := line.Remove(line.Front()).(*account)
+	if a.hasTurn.Store(true); a.Wake != nil {
+		a.Wake()
+	}
 }

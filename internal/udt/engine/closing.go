@@ -186,7 +186,7 @@ func (c *Conn) checkFin(now time.Duration) {
 }
 
 func (c *Conn) closeFlags() wire.Flags {
-	var flags wire.Flags
+	flags := c.messageFlags()
 	if c.closing.finSent {
 		flags |= wire.FlagFin
 	}
@@ -208,6 +208,7 @@ func (c *Conn) onFlags(now, at time.Duration, stamp wire.Micros, a *wire.Ack) {
 	if a.Flags&wire.FlagPing != 0 {
 		c.onPing(now, at, stamp)
 	}
+	c.onMessageFlags(a.Flags)
 	end := a.SendNext.Number(c.session.ReceiveISN, r.next)
 	if a.Flags&(wire.FlagPing|wire.FlagFin) != 0 && end >= int64(r.reached) && end <= int64(r.granted) && !k.peerFin {
 		if uint64(end) > r.reached && !k.closed {

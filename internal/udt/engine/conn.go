@@ -58,6 +58,7 @@ func New(now time.Duration, cfg Config, session Session) *Conn {
 		queueBytes:   minQueueBytes,
 		limitSince:   now,
 	}
+	c.sender.buf.Defer(session.Messages && session.Extended) // until a report says otherwise
 	c.sender.pacer.Slack, c.sender.capPacer.Slack = pacingSlack, capSlack
 	c.sender.peerLimit = initialWindow(c.packetBytes(), session.PeerWindow)
 	window := initialWindow(c.packetBytes(), session.Window)

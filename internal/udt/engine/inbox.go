@@ -30,6 +30,8 @@ type inbox struct {
 	// has stayed away until absentAt.
 	awaited  bool
 	absentAt time.Duration
+	// peerHolds is true while the peer keeps a message back until a reader waits.
+	peerHolds bool
 }
 
 // unfinished reports whether the reader can free nothing until the message that
@@ -45,36 +47,6 @@ func (c *Conn) completes(n uint64, word wire.MessageWord) bool {
 	}
 	_, open, _ := c.receiver.buf.Packet(c.inbox.openFrom)
 	return n == c.receiver.next || word.Number() == wire.MessageWord(open).Number()
-}
-
-// AwaitMessage says that a reader waits. Only then does a message get a turn at
-// scarce memory, which one that nobody reads would never give back.
-func (c *Conn) AwaitMessage() {
-	c.inbox.awaited, c.inbox.absentAt = true, Never
-	c.checkWindow()
-}
-
-// pollGrace keeps a reader that polls with short deadlines in the queue for a turn.
-const pollGrace = time.Second
-
-// StopAwaiting says that the reader has left without its message.
-func (c *Conn) StopAwaiting(now time.Duration) {
-	c.inbox.absentAt = min(c.inbox.absentAt, now+pollGrace+4*c.hostRTT.bound())
-}
-
-func (in *inbox) absenceWake() time.Duration {
-	if !in.awaited {
-		return Never
-	}
-	return in.absentAt
-}
-
-// forgetAbsentReader leaves the turns to messages that somebody will read.
-func (c *Conn) forgetAbsentReader(now time.Duration) {
-	if now >= c.inbox.absenceWake() {
-		c.inbox.awaited = false
-		c.receiver.buf.Withdraw()
-	}
 }
 
 // messageOverflows reports whether an unfinished message has all the room that

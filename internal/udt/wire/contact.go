@@ -1,7 +1,13 @@
 package wire
 
-// FlagUnread comes with FlagClosed: some of what was acknowledged was never read.
-const FlagUnread Flags = 1 << 5
+const (
+	// FlagUnread comes with FlagClosed: some of what was acknowledged was never read.
+	FlagUnread Flags = 1 << (5 + iota)
+	// FlagAway says that no reader waits for the next message.
+	FlagAway
+	// FlagHeld says that a message is held back until one does, and asks for a report then.
+	FlagHeld
+)
 
 // The packets by which an end learns that its peer has restarted or moved. Each
 // is a bare header, so none is longer than the packet that provoked it.
