@@ -1,32 +1,65 @@
 package cc
 
 import (
-	"cmp"
-	"time"
+	"math"
+
+	"github.com/xdpudt/xdpudt/pacing"
+)
+
+// The model is arithmetic on these, so they are plain numbers.
+type (
+	seconds   = float64
+	packets   = float64
+	perSecond = float64 // packets
+	fraction  = float64
 )
 
 const (
-	// hostSlack is how long a host may sit on reports before the window stops
-	// the sender: two time slices of a busy scheduler.
-	hostSlack = 20 * time.Millisecond
+	// loneQueue and lonePackets are about the queue that a lone flow keeps, so
+	// that a late packet does not idle the link.
+	loneQueue   seconds = 0.0015
+	lonePackets packets = 3
+	// loneLoss is the loss that a flow causes where the queue is shorter than
+	// that. N flows cause about crowdLoss times √N.
+	loneLoss  fraction = 0.005
+	crowdLoss fraction = 0.011
+	// rivalLoss is the most that a flow puts up with to keep its share beside
+	// one that ignores loss. Holding 40% against BBR version 1 costs about 8%.
+	rivalLoss fraction = 0.2
+	// Above soleShare of the link no other flow can cause much loss. Above
+	// fewShare there are too few others to be a crowd.
+	soleShare, fewShare fraction = 0.65, 0.18
+	// leastShare bounds the queue and the loss that a wrong capacity can cause.
+	leastShare fraction = 1.0 / 256
+	// mostLoss is the most that is ever taken for the path's own.
+	mostLoss fraction = 0.25
+	// margin lifts a limit above the noise of the measurement behind it.
+	margin = 1.25
+	// usualStep bounds the increase in one round trip, and greatestStep does
+	// once the link has long seemed idle. The latter also bounds the decrease.
+	usualStep    fraction = 0.125
+	greatestStep fraction = 0.5
+	// probeTrips without a queue would double the rate each round trip.
+	probeTrips = 12
+	// leastWindow lets a probe pair and its successors leave at any rate.
+	leastWindow packets = 4
+
+	// hostSlack is how long a host may sit on packets or reports: two time
+	// slices of a busy scheduler. Nothing shorter is a round trip to the model.
+	hostSlack seconds = 0.02
 	// ringBytes bounds what that slack may put into the receiving host. It is
 	// below what an AF_XDP ring or a well-sized socket buffer holds.
 	ringBytes = 5 << 20
-	// leastWindow lets a few small writes, or a probe pair and its successors,
-	// leave whatever the rate.
-	leastWindow = 16
-	// leastRate is in packets per second, so that feedback never dries up.
-	leastRate = 10.0
-	// idleGap between two updates means that the connection had nothing to send.
-	idleGap = 20 * SYN
+	// tightBurst is the length of a burst where the queue cannot hold more.
+	// Shorter ones would cost a wake-up for each packet.
+	tightBurst seconds = 25e-6
 )
 
-// Hybrid is the default controller, and has no parameters. It finds the path's
-// rate with a few packet trains, raises its rate by how far that is from the
-// link's capacity, as DAIMD does, and on congestion falls to the rate that the
-// receiver measured, as AIAD does. Congestion is a standing queue, or more loss
-// than the path has without one. Beside a flow that keeps the queue full it
-// behaves as CUBIC does.
+// Hybrid is the default controller, and has no parameters. As AIAD does, it sends
+// at the rate that the receiver measured. As DAIMD does, it adds the more the
+// further that is from the link's capacity. About once a second it takes its
+// own packets out of the queue, and what delay and loss remain then are not
+// counted as congestion. docs/hybrid.md has the model.
 type Hybrid struct{}
 
 func (*Hybrid) params() []param { return nil }
@@ -34,200 +67,213 @@ func (*Hybrid) params() []param { return nil }
 // Factory returns a maker of such controllers.
 func (Hybrid) Factory() (Factory, error) { return Default, nil }
 
-type hybridMode uint8
-
-const (
-	starting  hybridMode = iota // hybrid_start.go
-	cruising                    // hybrid_cruise.go
-	competing                   // hybrid_compete.go
-)
-
 type hybrid struct {
-	mode        hybridMode
-	precise     bool
-	silent      bool // nothing has arrived since a timeout
-	packetBytes int
-	rate        float64 // before any drain; zero until the first train is back
-	capacity    float64 // the receiver's estimate
-	lastRTT     time.Duration
+	precise  bool
+	now, rtt seconds
+	capacity perSecond // the receiver's estimate
+	idleAt   seconds   // when the application last ran dry
+	tightAt  seconds   // when packets were last lost at a queue too short to see
+	spare    float64   // round trips for which the link has seemed to have room
 
-	tick  tick
-	meter deliveryMeter
-	queue queueGauge
-	loss  lossJudge
-	burst burstLimit
-
+	arrival arrivalGauge
+	delay   delayGauge
+	own     ownNoise
 	start   startup
-	cruise  cruise
-	siege   siege
-	contest contest
+	lull    lull
 }
-
-// tick sums the feedback of about one SYN.
-type tick struct {
-	from, now      time.Duration
-	reachedBefore  uint64
-	sent, lossRuns float64
-	arrived        span
-	minRTT         time.Duration
-	// What held the sender back: the application, the host or the window.
-	idle, busy, blocked bool
-}
-
-func (t *tick) add(f *Feedback, arrived span) {
-	t.now = f.Now
-	t.sent += f.Sent
-	t.arrived.add(arrived)
-	t.lossRuns += lossRuns(f)
-	t.minRTT = leastRTT(t.minRTT, f.MinRTT)
-	t.idle = t.idle || f.AppLimited
-	t.busy = t.busy || f.HostLimited
-	t.blocked = t.blocked || f.WindowLimited
-}
-
-func (t *tick) length() time.Duration { return t.now - t.from }
-
-// lossRuns counts the runs in f.Lost, taking those not listed to be like the rest.
-func lossRuns(f *Feedback) float64 {
-	listed := 0
-	for _, loss := range f.Losses {
-		listed += loss.Count
-	}
-	return float64(len(f.Losses)) * float64(f.Lost) / float64(max(listed, 1))
-}
-
-// leastRTT is min for round trips, where zero means none.
-func leastRTT(a, b time.Duration) time.Duration {
-	if a == 0 || b != 0 && b < a {
-		return b
-	}
-	return a
-}
-
-func seconds(s float64) time.Duration { return time.Duration(s * float64(time.Second)) }
 
 func (*hybrid) Name() string { return "hybrid" }
 
 func (c *hybrid) Start(p Path) Decision {
-	*c = hybrid{precise: p.Precise, packetBytes: p.PacketBytes}
-	c.tick.from = p.Now
-	c.queue.base = p.RTT
-	c.start = startup{window: firstFlight, size: firstFlight}
-	return c.decision()
+	*c = hybrid{precise: p.Precise, now: p.Now.Seconds(), rtt: p.RTT.Seconds(), idleAt: -1, tightAt: math.Inf(-1)}
+	c.start.window = firstFlight
+	return Decision{Window: firstFlight, Eager: true}
 }
 
 func (c *hybrid) Update(f *Feedback) Decision {
-	if f.PacketBytes != c.packetBytes {
-		c.resize(f.PacketBytes)
-	}
+	c.now = f.Now.Seconds()
 	if f.Capacity > 0 {
 		c.capacity = f.Capacity
 	}
-	c.burst.wanted = f.HostBurst
-	c.queue.base = leastRTT(c.queue.base, f.MinRTT)
-	c.silent = c.silent && f.Delivered == 0
-	if f.Timeout {
-		c.onTimeout(f)
+	if f.AppLimited && !f.WindowLimited {
+		c.idleAt = c.now
 	}
-	arrived := span{packets: f.Delivered, lost: float64(f.Lost), over: f.DeliveredOver}
-	if f.LastRTT > 0 {
-		arrived.rise, c.lastRTT = f.LastRTT-cmp.Or(c.lastRTT, f.LastRTT), f.LastRTT
+	c.lull.packets -= f.Sent
+	if f.MinRTT > 0 {
+		c.measure(f)
 	}
-	if c.mode == starting {
-		c.runStartup(f, arrived)
+	// Where nothing gets through there is no rate to measure.
+	if f.Timeout && c.now-f.SeenSentAt.Seconds() > 4*c.trip() || f.Passed > leastWindow && f.Delivered == 0 {
+		c.arrival.scale(1 / margin)
 	}
-	// Timers are late by turns, so a tick may be a little short.
-	if c.tick.add(f, arrived); c.tick.length() >= SYN*3/4 {
-		c.onTick(f)
-		c.tick = tick{from: f.Now, reachedBefore: f.Reached}
-	}
-	return c.decision()
+	return c.decide(f)
 }
 
-func (c *hybrid) onTick(f *Feedback) {
-	t := &c.tick
-	if t.length() > idleGap {
-		// A pause is no evidence of spare capacity, nor of a queue.
-		t.from = t.now - SYN
-		c.cruise.quiet = min(c.cruise.quiet, 0)
-		c.queue.forget()
-		c.siege = siege{}
-	}
-	c.meter.add(t.arrived)
-	c.queue.add(t.minRTT, c.queueLimit())
-	c.judgeLoss(f)
-	switch c.mode {
-	case starting:
-		c.watchStartup(f)
-	case cruising:
-		c.runCruise(f)
-	case competing:
-		c.runContest(f)
-	}
+// link is the best guess at the bottleneck's capacity.
+func (c *hybrid) link() perSecond { return max(c.capacity, c.arrival.peak, c.arrival.rate, 1) }
+
+// share is our part of the link, and so one over the number of flows like us.
+func (c *hybrid) share() fraction { return max(c.arrival.rate/c.link(), leastShare) }
+
+// sole reports whether the link has lately been ours alone.
+func (c *hybrid) sole() bool {
+	return c.capacity > 0 && max(c.arrival.peak, c.arrival.rate) > soleShare*c.link()
 }
 
-// resize keeps the rate in bytes when the path proves narrower.
-func (c *hybrid) resize(packetBytes int) {
-	scale := float64(c.packetBytes) / float64(packetBytes)
-	c.packetBytes = packetBytes
-	c.rate *= scale
-	c.capacity *= scale
-	c.contest.window *= scale
-	c.meter = deliveryMeter{}
-	c.siege = siege{}
+// trip is how long it takes to see what a change of rate has done.
+func (c *hybrid) trip() seconds { return c.rtt + max(hostSlack, ratePackets/2/max(c.arrival.rate, 1)) }
+
+// target is the queue to keep, above what the last lull left. A flow with a
+// smaller share has a larger target, so shares even out. It grows as the number
+// of flows at first, and then as its root.
+func (c *hybrid) target() seconds {
+	s := c.share()
+	own := loneQueue/(margin*math.Sqrt(s*(s+0.25))) + lonePackets/(c.link()*math.Sqrt(s))
+	// Matching a rival's queue gives us half the link.
+	return own + max(margin*c.own.rivalQueue, c.delay.jitter)
 }
 
-// onTimeout halves the rate once per outage. What the outage lost, and the
-// rate measured across it, say nothing about the path that comes back.
-func (c *hybrid) onTimeout(f *Feedback) {
-	if !c.silent && c.rate > 0 {
-		c.beginCruise(f, c.rate/2)
+// tolerance is the loss at which to stop growing, and is also larger for a
+// smaller share. In a crowd it does not depend on what the flow has learned,
+// which could differ from what its neighbours have.
+func (c *hybrid) tolerance() fraction {
+	s := c.share()
+	most := (loneLoss + margin*c.own.loss) * math.Pow(s, -1.0/6)
+	if c.own.shared {
+		most = max(most, crowdLoss*(1/math.Sqrt(s)-0.5))
 	}
-	c.silent = true
-	c.meter = deliveryMeter{skip: true, peak: c.meter.peak}
-	c.loss.ignoreBefore(f.Next + 1)
-	c.cruise.settledAt = f.Next + 1
+	// A slow flow cannot tell chance from congestion: it gets a quarter of a packet.
+	most = max(most, 0.25/(max(c.arrival.rate, 1)*c.trip()))
+	// A rival's queue comes and goes, where a crowd's stands still. The claim
+	// against it fades towards the whole link.
+	rival := min(c.own.rivalQueue/max(c.delay.mean-c.delay.base(), loneQueue), 2*c.delay.jitter/loneQueue, s/fewShare, 2-2.5*s, 1)
+	return min(most, margin*mostLoss) + rivalLoss*max(rival, 0)
 }
 
-// linkRate is the best guess at the bottleneck's capacity. What was delivered
-// corrects an estimate that is too low or missing.
-func (c *hybrid) linkRate() float64 { return max(c.capacity, c.meter.peak, leastRate) }
+// lossy reports whether loss, rather than the queue, is what holds us.
+func (c *hybrid) lossy() bool { return c.arrival.lasting > (c.own.loss+c.tolerance())/2 }
 
-// queueLimit is the queueing delay that counts as congestion.
-func (c *hybrid) queueLimit() time.Duration {
-	limit := standingQueue + seconds(2/c.linkRate()) // a probe pair queues behind itself
-	if !c.precise {
-		// A plain ACK is late by up to the gap between two packets.
-		limit += 2 * min(seconds(1/max(c.rate, leastRate)), SYN)
+// small is true of a conversation, which others' queues should not slow.
+func small(f *Feedback) bool { return f.AppLimited && f.InFlight < firstFlight }
+
+func (c *hybrid) measure(f *Feedback) {
+	d, a := &c.delay, &c.arrival
+	handshake, floor := c.rtt, d.floor
+	c.rtt = f.RTT.Seconds()
+	elapsed := d.add(c.now, f, handshake, c.start.over)
+	if c.followLull(f) {
+		return
 	}
-	return limit
-}
-
-// guard is the window for a rate. It is wide enough to leave the pacer in
-// charge, and stops the sender when the path or the receiver stops.
-func (c *hybrid) guard(rate float64) float64 {
-	trips, slack := 1.25, hostSlack
-	if !c.precise {
-		// A plain receiver is silent until a loss is repaired, perhaps twice.
-		trips, slack = 3.25, hostSlack+2*SYN
+	// What the application left unsent says nothing about the path.
+	full := f.SeenSentAt.Seconds() > c.idleAt
+	congested := d.queue() > 2*c.target() && f.InFlight > firstFlight && !c.lull.on || a.sureLoss() > c.tolerance()
+	a.add(f, d.transit-d.base(), c.rateSpan(), c.lossSpan(), full || congested && a.rate > 0)
+	if !c.start.over {
+		c.followStart(f, elapsed)
+		return
 	}
-	rtt := max(c.queue.base, c.siege.floor())
-	return float64(max(leastWindow, c.burst.wanted)) + trips*rate*rtt.Seconds() + min(rate*slack.Seconds(), float64(ringBytes/c.packetBytes))
+	if c.lull.on {
+		return
+	}
+	a.age(elapsed, c.trip())
+	if d.floor < floor-loneQueue/2 {
+		c.lull.lastAt = f.SeenSentAt.Seconds() // others' lull went deeper than ours
+	}
+	low := d.follow(elapsed, c.trip(), loneQueue+1/c.link())
+	if c.lossy() && d.transit-d.base() < loneQueue {
+		c.tightAt = c.now
+	}
+	switch {
+	case d.queue() > c.target() || c.lossy() || a.lasting > 2*(c.own.loss+crowdLoss) || c.now < c.idleAt+c.trip():
+		c.spare = 0
+	case d.queue() > c.target()/2:
+		c.spare = max(c.spare-elapsed/c.trip(), 0)
+	default:
+		c.spare += elapsed / c.trip()
+	}
+	c.considerLull(f, elapsed, low)
 }
 
-func (c *hybrid) decision() Decision {
+// rateSpan is the time over which the receiver's rate is averaged.
+func (c *hybrid) rateSpan() seconds {
+	enough := min(ratePackets/max(c.arrival.rate, 1), 4*(c.rtt+hostSlack))
+	if !c.start.over {
+		return max(enough, loneQueue, min(c.rtt/8, SYN.Seconds()))
+	}
+	return max(enough, hostSlack, c.rtt/2, min(2*jitterRange*c.delay.jitter, 2*hostSlack)) + c.delay.jitter/2
+}
+
+// lossSpan is the packets over which loss is averaged. A crowd needs more, since
+// its shares hang on small differences.
+func (c *hybrid) lossSpan() packets {
+	if !c.start.over {
+		return lossPackets
+	}
+	return lossPackets / math.Sqrt(c.share())
+}
+
+// wait is the queue that the next packet will find: the last one seen, and what
+// has been sent since beyond the receiver's rate. Late reports do not move it.
+func (c *hybrid) wait(f *Feedback) seconds {
+	seen := c.delay.queue()
+	if c.now < c.idleAt+c.rtt {
+		return seen
+	}
+	since := f.InFlight*(1-c.arrival.loss())/c.arrival.rate - (c.now - f.SeenSentAt.Seconds())
+	return seen + max(since, -c.trip()/4)
+}
+
+// gain is the sending rate over the receiver's.
+func (c *hybrid) gain(f *Feedback) float64 {
+	a := &c.arrival
+	onePacket := min(1/(a.rate*(c.rtt+hostSlack)), 1)
+	step := min((c.target()-c.wait(f))/c.trip(), max(usualStep, onePacket))
+	if c.spare > 0 && c.delay.queue() <= c.target()/2 {
+		// Return to a rate that the path has carried, and then look beyond it.
+		back := min(c.spare/2, 1) * math.Log(max(a.peak/a.rate, 1)) / 3
+		step = max(step, loneLoss) + min(back+math.Pow(c.spare/probeTrips, 2), greatestStep)
+	}
+	if small(f) {
+		step = max(step, 0)
+	}
+	tolerance := c.tolerance()
+	gain := (1 + max(step, -greatestStep)) / (1 - min(a.loss(), tolerance))
+	if c.lossy() || a.sureLoss() > tolerance {
+		gain = min(gain, max((1+tolerance-a.sureLoss())/max(1-a.loss(), greatestStep), 1/margin))
+	}
+	return gain
+}
+
+func (c *hybrid) decide(f *Feedback) Decision {
+	rate := c.arrival.rate
+	if rate == 0 {
+		return Decision{Window: c.start.window, Eager: true}
+	}
 	var d Decision
-	switch c.mode {
-	case starting:
-		d = Decision{Rate: c.rate, Window: c.start.window, Eager: true}
-	case cruising:
-		d = Decision{Rate: c.cruisePace(), Window: c.guard(c.rate)}
-	case competing:
-		d = c.contestDecision()
+	switch {
+	case !c.start.over:
+		d = Decision{Rate: c.startRate(), Eager: true}
+		d.Window = min(c.start.window, c.guard(f, d.Rate))
+	case c.lull.holding():
+		d = Decision{Rate: rate * c.lullGain(f), Window: c.guard(f, rate)}
+	default:
+		d.Rate = rate * c.gain(f)
+		d.Window = c.guard(f, max(d.Rate, rate))
 	}
-	d.Burst = c.burstPackets(d.Rate)
-	if c.silent {
-		d.Window = min(d.Window, leastWindow)
-	}
+	d.Rate = max(d.Rate, 1)
+	// Bursts shrink for a queue that cannot hold them, and grow back in time.
+	tight := d.Rate * tightBurst * math.Exp((c.now-c.tightAt)/(memory/2))
+	d.Burst = int(max(min(float64(max(pacing.Burst(d.Rate), f.HostBurst)), tight), 1))
 	return d
+}
+
+// guard is the window. It leaves the pacer in charge, and stops the sender when
+// the path or the receiver stops.
+func (c *hybrid) guard(f *Feedback, rate perSecond) packets {
+	trips := 2.0
+	if !c.precise {
+		trips = 3.25 // a plain receiver is silent until a loss is repaired, perhaps twice
+	}
+	rtt := max(c.rtt-max(c.delay.queue(), 0), 0) + c.target()
+	return max(leastWindow, float64(f.HostBurst)) + trips*rate*rtt + min(rate*hostSlack, float64(ringBytes/f.PacketBytes))
 }

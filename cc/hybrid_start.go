@@ -1,134 +1,61 @@
 package cc
 
-import (
-	"cmp"
-	"time"
-)
-
 const (
-	// firstFlight leaves unpaced, so that its spacing on arrival shows the
-	// bottleneck. It is the least that spans several reports.
-	firstFlight = 32
-	// flightGrowth is how much longer a flight may be than the one that
-	// measured its pace. It bounds the harm of a measurement that a token
-	// bucket or a batching receiver made too high.
-	flightGrowth = 16
-	// lastJump is the same for the step from a paced flight, which has confirmed
-	// an earlier measurement, to sending without pause.
-	lastJump = 4 * flightGrowth
-	// blindGrowth takes its place where nothing could be measured.
-	blindGrowth = 4
-	// flightsPerTrip makes a flight short enough to be measured before much
-	// more has been sent at its pace.
-	flightsPerTrip = 4
-	// overdrive is how much faster than the measured rate a flight is sent, to
-	// find out whether that rate is the path's.
-	overdrive = 1.5
-	// keptUp is the share of the sending rate above which a flight is taken to
-	// have passed unhindered. It lies halfway between 1 and 1/overdrive.
-	keptUp = (1 + 1/overdrive) / 2
+	// firstFlight leaves unpaced, so that its spacing on arrival gives a rate.
+	firstFlight packets = 16
+	// flightGrowth is how much longer each flight is on a link that seems to be
+	// ours alone. The pace follows the receiver's rate, so the window only
+	// bounds the harm of a rate that a token bucket or a batch made too high.
+	flightGrowth = 8
 )
 
-// startup sends flights, each paced by what the receiver measured of the one
-// before. A flight that is too fast is still short, so it costs little.
+// startup lasts until the first congestion. A sender that its host or its
+// application holds below the path's rate meets none, and stays in it.
 type startup struct {
-	window float64
-	// The flight is the size packets from first on.
-	first   uint64
-	size    float64
-	blocked bool // the window held it back
-	reached uint64
-	// arrived leaves out the first report, whose time covers the pause before
-	// the flight.
-	arrived span
+	over      bool
+	window    packets
+	lost      packets
+	congested seconds // for how much longer than calm
 }
 
-func (c *hybrid) runStartup(f *Feedback, arrived span) {
-	s := &c.start
-	s.blocked = s.blocked || f.WindowLimited
-	if s.arrived.over > 0 && arrived.over > max(c.queue.base/2, 4*s.arrived.over) && c.longPath() {
-		// The flight's tail was lost or held back, and this came a round trip later.
-		c.endFlight(f)
+func (c *hybrid) followStart(f *Feedback, elapsed seconds) {
+	s, a := &c.start, &c.arrival
+	if s.lost += f.Passed - f.Delivered; a.rate == 0 && s.lost >= firstFlight/2 {
+		// Too little of a flight survives to be timed.
+		a.rate, c.tightAt = max(firstFlight/2/max(c.rtt, loneQueue), 1), c.now
+	}
+	a.peak = max(a.peak, a.rate)
+	calm := c.delay.queue() < 2*loneQueue+c.rtt/8+2/max(a.rate, 1/SYN.Seconds()) &&
+		a.loss() < usualStep*(1+c.share())/2
+	if f.WindowLimited || s.window < flightGrowth*(f.InFlight+f.Delivered) {
+		// A flight that others' packets spread out only doubles.
+		if s.window += f.Delivered; calm && a.rate >= soleShare*a.peak {
+			s.window += (flightGrowth - 2) * f.Delivered
+		}
+	}
+	step := min(elapsed, SYN.Seconds())
+	if calm || a.rate == 0 || small(f) {
+		step = -step
+	}
+	s.congested = max(s.congested+step, 0)
+	if s.congested < hostSlack {
 		return
 	}
-	if s.reached > s.first {
-		s.arrived.add(arrived)
+	if c.share() > soleShare {
+		c.idleAt = c.now // the gaps between flights are not the path's doing
+	} else {
+		// Among others, a short flight's rate is not one that could be kept up.
+		a.scale(min(2*s.window/(a.rate*c.rtt), 1))
 	}
-	s.reached = f.Reached
-	switch {
-	case float64(f.Reached) >= float64(s.first)+s.size:
-		c.endFlight(f)
-	case f.InFlight == 0 && f.AppLimited && !s.blocked:
-		c.beginFlight(f, s.window) // a pause inside a flight would spoil it
-	}
+	s.over, a.peak = true, 0
+	c.beginLull()
 }
 
-// longPath is false where a host's jitter is as long as a flight. There a flight
-// proves nothing, and it is cheap to go on until a queue stands.
-func (c *hybrid) longPath() bool { return c.queue.base > standingQueue }
-
-func (c *hybrid) endFlight(f *Feedback) {
-	s := &c.start
-	measured, hindered := s.arrived.rate(), s.arrived.passed() < keptUp
-	if c.rate == 0 && (s.arrived.packets < firstFlight/4 || !c.precise) {
-		// Too few reports covered the first flight, but the receiver timed it too.
-		measured, hindered = f.ArrivalRate, f.ArrivalRate > 0
+// startRate is above the receiver's, to find out whether that is the path's.
+func (c *hybrid) startRate() perSecond {
+	rate := c.arrival.rate
+	if c.capacity == 0 {
+		return margin * margin * rate
 	}
-	rtt := max(c.queue.base, time.Microsecond).Seconds()
-	if c.rate > 0 && measured == 0 {
-		measured = c.meter.recent().rate() // one report covered the whole flight
-	}
-	if c.rate > 0 && c.longPath() && measured > 0 {
-		// A flow that already fills its round trip must heed lesser signs as well.
-		congested := (c.queue.full || c.loss.congested()) && !c.cruise.underused()
-		if trip := measured * rtt; hindered && lastJump*s.window >= trip || congested && s.window >= trip {
-			c.beginCruise(f, measured)
-			return
-		}
-	}
-	window := s.window
-	switch {
-	case hindered:
-		window *= flightGrowth
-		c.rate = overdrive * measured
-		c.capacity = cmp.Or(c.capacity, measured) // until the receiver has seen enough
-	case c.rate == 0:
-		window *= blindGrowth
-		c.rate = flightsPerTrip * window / rtt
-	default:
-		if s.blocked {
-			window *= blindGrowth
-		}
-		c.rate = max(c.rate, 2*measured, min(overdrive*c.capacity, blindGrowth*measured))
-	}
-	c.rate = max(c.rate, leastRate)
-	c.beginFlight(f, min(window, max(c.guard(c.rate), firstFlight)))
-}
-
-// beginFlight sizes a flight to be a part of a round trip, and long enough
-// for several reports, if the window allows.
-func (c *hybrid) beginFlight(f *Feedback, window float64) {
-	length := max(c.queue.base/flightsPerTrip, time.Millisecond)
-	if !c.precise {
-		length = max(length, 3*SYN)
-	}
-	size := max(min(c.rate*length.Seconds(), window-f.InFlight), firstFlight)
-	c.start = startup{window: window, first: f.Next, size: size, reached: f.Reached}
-}
-
-// watchStartup ends the start on congestion. A sender that its host or its
-// application holds below the path's rate meets none, and stays in it.
-func (c *hybrid) watchStartup(f *Feedback) {
-	c.cruise.noteUse(&c.tick, c.rate)
-	switch {
-	case c.rate == 0:
-	case c.cruise.underused():
-		// The queue is somebody else's, but loss may come from our bursts.
-		if c.loss.congested() {
-			c.rate = min(c.rate, max(c.rate/2, firstFlight/max(c.queue.base, SYN).Seconds()))
-			c.loss.ignoreBefore(f.Next)
-		}
-	case !c.longPath() && (c.queue.full || c.loss.congested()):
-		c.beginCruise(f, min(c.rate, c.delivered()))
-	}
+	return max(margin*rate, min(2*rate, c.capacity))
 }

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/xdpudt/xdpudt/internal/lab/netpath"
 )
 
 // Experiment is a set of simulations and what to make of them.
@@ -45,6 +47,9 @@ var own = []Experiment{
 	{"hybrid-hosts", "Hybrid: hosts and wires that stall", hybridHosts},
 	{"hybrid-fairness", "Hybrid: flows that start apart, or lie apart", hybridFairness},
 	{"hybrid-neighbour", "Hybrid: a deep queue, alone and beside TCP", hybridNeighbour},
+	{"hybrid-crowd", "Hybrid: crowds", hybridCrowd},
+	{"hybrid-awkward", "Hybrid: paths with jitter and reordering", namedPaths(netpath.Awkward(), 0.95)},
+	{"pantheon", "Pantheon's 18 emulated scenarios", namedPaths(netpath.Pantheon(), 0.7)},
 	{"hybrid-sweep", "Hybrid: rates, round trips, queues and loss", hybridSweep},
 }
 

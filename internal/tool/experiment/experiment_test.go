@@ -99,27 +99,6 @@ func TestBothRulesAreShownAndThePapersIsJudged(t *testing.T) {
 	}
 }
 
-func TestQueueSizes(t *testing.T) {
-	for text, want := range map[string]int{"24ms": 3000000, "100p": 150000, "0.5BDP": 6250000, "1us": 1500} {
-		var q Queue
-		if err := q.Set(text); err != nil || q.bytes(sim.Gbps, 100*ms, 1500) != want {
-			t.Errorf("%s is %d bytes (%v), want %d", text, q.bytes(sim.Gbps, 100*ms, 1500), err, want)
-		}
-	}
-}
-
-func FuzzQueue(f *testing.F) {
-	for _, seed := range []string{"24ms", "100p", "0.5bdp", "100", "-1p", "NaNp", "1e99bdp"} {
-		f.Add(seed)
-	}
-	f.Fuzz(func(t *testing.T, text string) {
-		var q Queue
-		if q.Set(text) == nil && q.bytes(100*sim.Gbps, sec, 1500) < 1500 {
-			t.Errorf("%q holds no packet", text)
-		}
-	})
-}
-
 func twoFixedFlows(t *testing.T) Experiment {
 	t.Helper()
 	e, err := Custom{

@@ -2,6 +2,7 @@ package experiment
 
 import (
 	"fmt"
+	"math"
 	"math/rand/v2"
 	"time"
 
@@ -136,8 +137,8 @@ func hybridHosts(r *Runner, report *Report) error {
 	return nil
 }
 
-const whyHybridCrowd = "Among dozens of flows the queue is seldom empty, so now and then one takes the others for TCP " +
-	"and competes until the next truce. The shares take some seconds to even out again."
+// crowdQueue bounds the mean queue of n flows, in ms: 5 for four, and then as √n.
+func crowdQueue(n int) float64 { return 5 * math.Sqrt(max(float64(n)/4, 1)) }
 
 func hybridFairness(r *Runner, report *Report) error {
 	const rate = 100 * sim.Mbps
@@ -165,9 +166,9 @@ func hybridFairness(r *Runner, report *Report) error {
 	}{{"staggered", 0.98}, {"1 to 200 ms", 0.95}, {"32 flows", 0.95}} {
 		m := results[i].Metrics(duration*2/3, duration)
 		report.check(
-			atLeast(c.name+": Jain's index", m.Jain, "1", c.jain).becauseIf(len(m.Flows) > len(rtts), whyHybridCrowd),
+			atLeast(c.name+": Jain's index", m.Jain, "1", c.jain),
 			atLeast(c.name+": % of the link used", 100*m.Throughput/rate, "100", 95),
-			atMost(c.name+": mean queue, ms", m.QueueDelay.Seconds()*1e3, "under 5", 5))
+			atMost(c.name+": mean queue, ms", m.QueueDelay.Seconds()*1e3, "5 for four flows, then as √N", crowdQueue(len(m.Flows))))
 	}
 	report.plot("staggered", throughputChart("Four hybrid flows", results[0], starts...))
 	report.plot("rtt", throughputChart("Hybrid flows of different round trips", results[1], distances...))

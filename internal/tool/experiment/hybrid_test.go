@@ -5,6 +5,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/xdpudt/xdpudt/cc"
+	"github.com/xdpudt/xdpudt/internal/lab/netpath"
 	"github.com/xdpudt/xdpudt/internal/lab/sim"
 )
 
@@ -50,5 +52,86 @@ func TestHybridTellsLossesApart(t *testing.T) {
 		if used, excess := usedPercent(s, r), settled(r).Loss()-s.Links[0].Loss; used < 80 || excess > 0.06 {
 			t.Errorf("%s: used %.0f%% of the path and caused %.1f%% loss", name, used, 100*excess)
 		}
+	}
+}
+
+// alone runs one flow on a path.
+func alone(t *testing.T, spec string, duration time.Duration, flow sim.Flow) (*sim.Result, netpath.Link) {
+	t.Helper()
+	path, err := netpath.Parse(spec, nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	r, err := sim.Run(t.Context(), sim.Over(path, duration, flow))
+	if err != nil {
+		t.Fatal(err)
+	}
+	return r, path.Out
+}
+
+func TestHybridFollowsChanges(t *testing.T) {
+	for change, bitsPerSecond := range map[string]float64{
+		"route=5s/120ms": 50e6, "route=5s/50ms": 50e6, "route=5s/20ms": 50e6,
+		"out.change=5s/5M": 5e6, "out.rate=10M,out.change=5s/100M": 100e6, "outage=2s/3s": 50e6,
+	} {
+		r, _ := alone(t, "rate=50M,rtt=40ms,queue=200ms,"+change, 22*sec, sim.Flow{})
+		if used := r.Metrics(9*sec, 14*sec).Throughput / bitsPerSecond; used < 0.95 {
+			t.Errorf("%s: from 4 s later, used %.2f", change, used)
+		}
+		// A longer route passes for a rival's queue until the old one is forgotten.
+		if wait := r.Metrics(17*sec, 22*sec).QueueDelay; wait > 10*ms {
+			t.Errorf("%s: from 12 s later, a mean wait of %v", change, wait)
+		}
+	}
+}
+
+func TestHybridIsAtSpeedAtOnceAfterASlowSpell(t *testing.T) {
+	slow := sim.Wrap(cc.Default, func(inner cc.Controller, f *cc.Feedback) cc.Decision {
+		spell := f.Now > 3*sec && f.Now < 20*sec
+		f.AppLimited = f.AppLimited || spell
+		d := inner.Update(f)
+		if spell {
+			d.Rate = 100
+		}
+		return d
+	})
+	r, _ := alone(t, "rate=100M,rtt=40ms", 21*sec, sim.Flow{Controller: slow})
+	if m := r.Metrics(20*sec, 21*sec); m.Throughput < 90e6 || m.MaxQueueDelay > 10*ms {
+		t.Errorf("got %.0f Mbit/s with a wait of %v", m.Throughput/1e6, m.MaxQueueDelay)
+	}
+}
+
+func TestPoorPathsAreStillFilled(t *testing.T) {
+	for _, spec := range []string{
+		"rate=1M,rtt=2ms,back.rate=10K,queue=50p", "rate=20M,rtt=300ms,back.rate=200K,loss=1%", "rate=100M,rtt=1ms,back.rate=1M",
+		"rate=100K,rtt=1ms,queue=8s", "rate=1G,rtt=1ms,out.police=30M/64K", "rate=50M,rtt=20ms,swap=5%/16,reorder=2%/10ms",
+	} {
+		r, out := alone(t, spec, 20*sec, sim.Flow{})
+		m := settled(r)
+		if used, resent := m.Throughput/out.Available(r.Duration), m.ResentShare()-out.Loss; used < 0.93 || resent > 0.03 {
+			t.Errorf("%s: used %.2f of the path, and resent %.3f beyond its loss", spec, used, resent)
+		}
+	}
+}
+
+func TestAPlainPeersTimerLearnsASlowLine(t *testing.T) {
+	r, _ := alone(t, "rate=100K,rtt=50us,queue=10p", 60*sec, sim.Flow{Plain: true})
+	if m := settled(r); m.Throughput < 90e3 || m.ResentShare() > 0.1 {
+		t.Errorf("got %.0f kbit/s, and resent %.2f", m.Throughput/1e3, m.ResentShare())
+	}
+}
+
+func TestASurveyListsItsWorstPaths(t *testing.T) {
+	if testing.Short() {
+		t.Skip("too slow for -short")
+	}
+	e, err := Survey{Paths: 12, Controller: "hybrid", Rivals: []string{"bbr", "cubic"}, Climb: 4}.Experiment()
+	if err != nil {
+		t.Fatal(err)
+	}
+	tables := reportOf(t, e).Tables
+	worst, climbed := tables[3].Rows[0], tables[4].Rows[0]
+	if worst[0] < "0.7" || climbed[0] > worst[0] || !strings.HasPrefix(worst[1], "xdpudt sim -C hybrid") {
+		t.Errorf("the worst path is %v, and %v after the climb", worst, climbed)
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/xdpudt/xdpudt/cc"
+	"github.com/xdpudt/xdpudt/internal/lab/netpath"
 	"github.com/xdpudt/xdpudt/internal/lab/sim"
 	"github.com/xdpudt/xdpudt/internal/tool/chart"
 )
@@ -24,7 +25,7 @@ var mraimdRivals = [2]struct{ name, spec string }{{"MR-AIMD", "mraimd:window=2"}
 func mraimdScenario(duration time.Duration, link sim.Link, flows int, factory cc.Factory) sim.Scenario {
 	buffer := link.BitsPerSecond * link.Delay.Seconds() / (8 * mraimdBytes)
 	link.QueuePackets = int(buffer)
-	link.RED = usualRED(buffer, true)
+	link.RED = netpath.UsualRED(buffer, true)
 	return dumbbell(duration, link, group(flows, sim.Flow{Controller: factory, RTT: 2*link.Delay + ms, PacketBytes: mraimdBytes}, ms)...)
 }
 
