@@ -46,7 +46,7 @@ func TestLostDataIsAlwaysReported(t *testing.T) {
 		_, c, s := clogged(t)
 		must(io.ReadFull(s, make([]byte, 120_000)))(t)
 		c.SetMaxRate(1000)
-		for range 50 {
+		for range 1000 {
 			must(c.Write(noise[:100]))(t)
 		}
 		check(t, errors.Join(c.Close(), s.Close()))

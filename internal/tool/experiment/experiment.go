@@ -49,7 +49,7 @@ var own = []Experiment{
 	{"hybrid-neighbour", "Hybrid: a deep queue, alone and beside TCP", hybridNeighbour},
 	{"hybrid-crowd", "Hybrid: crowds", hybridCrowd},
 	{"hybrid-awkward", "Hybrid: paths with jitter and reordering", namedPaths(netpath.Awkward(), 0.95)},
-	{"pantheon", "Pantheon's 18 emulated scenarios", namedPaths(netpath.Pantheon(), 0.7)},
+	{"hybrid-pantheon", "Pantheon's 18 emulated scenarios", namedPaths(netpath.Pantheon(), 0.7)},
 	{"hybrid-sweep", "Hybrid: rates, round trips, queues and loss", hybridSweep},
 }
 

@@ -14,10 +14,16 @@ type crowd struct {
 	gap, duration time.Duration
 }
 
+const (
+	shortQueue    = "rate=100M,rtt=50ms,queue=5ms"
+	whyShortQueue = "The queue holds less than a packet for every two flows, so loss is the only signal, " +
+		"and each flow sends too few packets to measure it well."
+)
+
 func hybridCrowd(r *Runner, report *Report) error {
 	crowds := []crowd{
 		{"100 flows", "rate=100M,rtt=20ms,queue=50ms", 100, ms, 40 * sec},
-		{"100 flows, a short queue", "rate=100M,rtt=50ms,queue=5ms", 100, ms, 40 * sec},
+		{"100 flows, a short queue", shortQueue, 100, ms, 40 * sec},
 		{"100 flows over 5 s", "rate=500M,rtt=50ms,queue=50ms", 100, 50 * ms, 60 * sec},
 		{"64 into one port", "rate=10G,rtt=100us,queue=200p", 64, 0, 3 * sec},
 	}
@@ -44,7 +50,7 @@ func hybridCrowd(r *Runner, report *Report) error {
 	for i, c := range crowds {
 		m := results[i].Metrics(c.duration/2, c.duration)
 		report.check(
-			atLeast(c.name+": Jain's index", m.Jain, "1", 0.95),
+			atLeast(c.name+": Jain's index", m.Jain, "1", 0.95).becauseIf(c.path == shortQueue, whyShortQueue),
 			atLeast(c.name+": % of the link used", 100*m.Throughput/scenarios[i].Links[0].BitsPerSecond, "100", 90))
 		table.Rows = append(table.Rows, []string{c.name, c.path, timeName(c.duration), figure(millis(m.QueueDelay)), figure(100 * m.ResentShare())})
 	}

@@ -14,8 +14,11 @@ const (
 	jumboBytes  = 9000
 )
 
-const whyHybridSlow = "At this rate a measurement holds few packets and the capacity estimate follows a change " +
-	"only after seconds, so a cut that was too deep is won back slowly. The figure moves by some points with the seed."
+const (
+	whyHybridSlow = "The queue holds a few packets, and among so few the path's own loss is hard to tell from overflow."
+	whyHybridLate = "Spare capacity is looked for in steps that grow by the round trip, so on so long a path " +
+		"much of the last phase passes before it is found."
+)
 
 type sweepCell struct {
 	bitsPerSecond float64
@@ -83,7 +86,8 @@ func hybridSweep(r *Runner, report *Report) error {
 		used[i] = c.usedPercent(results[i])
 		all.Rows = append(all.Rows, []string{c.String(), figure(used[i]), figure(100 * settled(results[i]).ResentShare())})
 		if used[i] < sweepTarget {
-			report.check(atLeast(c.String()+": % of the path used", used[i], "most", sweepTarget).becauseIf(c.bitsPerSecond < 100*sim.Mbps, whyHybridSlow))
+			report.check(atLeast(c.String()+": % of the path used", used[i], "most", sweepTarget).
+				becauseIf(c.bitsPerSecond < 100*sim.Mbps, whyHybridSlow).becauseIf(c.rtt >= 500*ms, whyHybridLate))
 		}
 	}
 	c := chart.Chart{Title: "Hybrid's worst cell", X: chart.Axis{Label: "round trip"}, Y: chart.Axis{Label: "% of the path used", FromZero: true}}

@@ -12,11 +12,10 @@ func (c *Conn) queueLimit() int {
 	s, d := &c.sender, &c.control.decision
 	burst := min(c.control.burst, roomIn(d.Window, 0)) * s.payloadBytes
 	bytesPerSecond := d.Rate * float64(s.payloadBytes)
-	if most := c.cfg.MaxBytesPerSecond; most > 0 && (most < bytesPerSecond || d.Rate == 0) {
-		bytesPerSecond, burst = most, min(burst, s.capBurst*s.payloadBytes)
-	}
 	ahead := bytesPerSecond * slowQueueTime.Seconds()
 	switch {
+	case c.cfg.MaxBytesPerSecond > 0:
+		// The application chose the rate, and may count on Write not to wait for it.
 	case bytesPerSecond == 0 && s.acked == 0:
 		return burst
 	case bytesPerSecond > 0 && ahead < minQueueBytes:
