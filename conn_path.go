@@ -20,6 +20,8 @@ const (
 type pathState struct {
 	packets PathPackets
 	onQueue bool // during a turn
+	// batchesFail rules out GSO for good. A stuck repair does so only until it arrives.
+	batchesFail bool
 	// doubtedAt is when data first called for an answer.
 	reviewedAt, doubtedAt time.Duration
 }
@@ -77,7 +79,7 @@ func (c *Conn) reviewPath(now time.Duration) {
 	case !c.route.bypasses():
 		// NAT on a device without checksum offload can spoil every packet of a GSO send.
 		if stats.PacketsResent > manyResent && stats.PacketsResent > stats.PacketsSent/2 {
-			c.route.flow.Singly = true
+			s.batchesFail = true
 		}
 	case s.packets.ReceivedXDP > 0 || answered: // it works
 	case stats.PacketsSent == 0 && stats.PacketsReceived == 0: // nothing calls for an answer

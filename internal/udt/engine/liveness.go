@@ -69,6 +69,13 @@ func (c *Conn) Silent() bool {
 		c.liveness.askedAt > c.liveness.heardAt+c.quiet()+c.quiet()/8
 }
 
+// Stuck reports whether the oldest packet has been lost more often than chance explains.
+func (c *Conn) Stuck() bool {
+	const unlikelyResends = 3
+	s := &c.sender
+	return s.acked < s.next && s.record(s.acked).resends >= unlikelyResends
+}
+
 // quiet is the silence after which we ask for a sign of life.
 func (c *Conn) quiet() time.Duration {
 	if c.cfg.PeerTimeout == 0 {
