@@ -231,7 +231,8 @@ func (c *hybrid) gain(f *Feedback) float64 {
 	if c.spare > 0 && c.delay.queue() <= c.target()/2 {
 		// Return to a rate that the path has carried, and then look beyond it.
 		back := min(c.spare/2, 1) * math.Log(max(a.peak/a.rate, 1)) / 3
-		step = max(step, loneLoss) + min(back+math.Pow(c.spare/probeTrips, 2), greatestStep)
+		beyond := c.spare / probeTrips
+		step = max(step, loneLoss) + min(back+beyond*beyond, greatestStep)
 	}
 	if small(f) {
 		step = max(step, 0)

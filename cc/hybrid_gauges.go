@@ -6,10 +6,12 @@ const (
 	// memory is how long the least delay and the highest rate are remembered,
 	// or memoryTrips round trips if that is more.
 	memory      seconds = 10
-	memoryTrips         = 40
+	memoryTrips float64 = 40
 	// A rate is measured over at least ratePackets, and loss over lossPackets.
 	ratePackets packets = 6
 	lossPackets packets = 32
+	// A run of losses that lasts over outageSpan is an outage, and gives no rate.
+	outageSpan seconds = 0.25
 	// meanSpan is what delay is averaged over, and jitterSpan its falls.
 	meanSpan   seconds = 0.25
 	jitterSpan seconds = 2
@@ -35,7 +37,8 @@ func (a *arrivalGauge) add(f *Feedback, queue, span seconds, lossSpan packets, t
 	if a.rate > 0 {
 		expected += 3 * (f.Passed + 1) / a.rate
 	}
-	if f.Delivered == 0 || a.over+over == 0 || over-queue > expected {
+	outage := f.Passed-f.Delivered > ratePackets && over-queue > outageSpan
+	if f.Delivered == 0 || a.over+over == 0 || over-queue > expected || outage {
 		return // the sender paused, or the path did
 	}
 	keep := span / (span + over)

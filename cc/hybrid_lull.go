@@ -109,7 +109,8 @@ func (c *hybrid) followLull(f *Feedback) bool {
 		l.passed, l.lost = l.passed+f.Passed, l.lost+f.Passed-f.Delivered
 	}
 	if loss := ratio(l.lost, l.passed); loss > greatestStep && l.passed > firstFlight {
-		c.arrival.scale(min(l.rateBefore*(1-loss)/c.arrival.rate, 1)) // no path loses that much of its own
+		// No path loses that much of its own. It may have been an outage, so the cut is bounded.
+		c.arrival.scale(min(l.rateBefore*max(1-loss, greatestStep/2)/c.arrival.rate, 1))
 	}
 	if l.arrived = true; !l.holding() && sentAt >= l.ended {
 		c.endLull()

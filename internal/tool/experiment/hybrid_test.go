@@ -85,6 +85,17 @@ func TestHybridFollowsChanges(t *testing.T) {
 	}
 }
 
+func TestAnOutageIsNotTakenForASlowPath(t *testing.T) {
+	for _, spec := range []string{"rate=4M,rtt=1ms,queue=30ms,out.police=580K/6000", "rate=600K,rtt=5ms,queue=100ms", "rate=15M,rtt=160ms,loss=2%"} {
+		for length := 500 * ms; length < sec; length += 100 * ms {
+			r, out := alone(t, spec+",outage=4s/"+length.String(), 9*sec, sim.Flow{})
+			if used := r.Metrics(6*sec, 9*sec).Throughput / out.Available(4*sec); used < 0.8 {
+				t.Errorf("%s: after an outage of %v, used %.2f", spec, length, used)
+			}
+		}
+	}
+}
+
 func TestHybridIsAtSpeedAtOnceAfterASlowSpell(t *testing.T) {
 	slow := sim.Wrap(cc.Default, func(inner cc.Controller, f *cc.Feedback) cc.Decision {
 		spell := f.Now > 3*sec && f.Now < 20*sec
