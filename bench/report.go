@@ -192,9 +192,9 @@ type Summary struct {
 	// Link is this end's, and Remote the peer's.
 	Link
 	Remote Link `json:"remote,omitzero"`
-	// Packets are this end's. RemotePackets is zero for a peer that does not count them.
-	Packets       PathPackets `json:"packets_by_path,omitzero"`
-	RemotePackets PathPackets `json:"remote_packets_by_path,omitzero"`
+	// ByPath is this end's. RemoteByPath is zero for a peer that does not count them.
+	ByPath       PathPackets `json:"packets_by_path,omitzero"`
+	RemoteByPath PathPackets `json:"remote_packets_by_path,omitzero"`
 	// Direction is the one that End.SumReceived describes.
 	Direction
 	BidirReverse *Direction `json:"bidir_reverse,omitempty"`

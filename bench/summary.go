@@ -25,7 +25,7 @@ func (t *test) conclude(local *totals, failure error) error {
 	}
 	r, x := t.report, &t.report.XDPUDT
 	x.Link, x.Remote = local.Link, remote.Link.printable()
-	x.Packets, x.RemotePackets = local.Packets, remote.Packets
+	x.ByPath, x.RemoteByPath = local.Packets, remote.Packets
 	x.Overlap = x.Overlap || t.isClient && remote.Overlap
 	x.Latency = cmp.Or(local.Latency, remote.Latency)
 	r.End.Streams = []StreamTotals{}

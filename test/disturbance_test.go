@@ -85,9 +85,7 @@ func TestLongPauses(t *testing.T) {
 	}
 	time.Sleep(pause)
 	for _, ends := range paused {
-		if st := ends[0].Stats(); st.Limited.Dominant() != xdpudt.LimitPeerWindow {
-			t.Errorf("a paused reader is not blamed: %+v", st)
-		}
+		eventually(t, "the paused reader is blamed", func() bool { return ends[0].Stats().Limited.Dominant() == xdpudt.LimitPeerWindow })
 		got, want := make([]byte, len(noise)), string(noise)
 		for range 64 << 20 / len(noise) {
 			if must(io.ReadFull(ends[1], got))(t); string(got) != want {

@@ -62,7 +62,7 @@ func TestDataThatTookTheKernelIsNotCalledXDP(t *testing.T) {
 	}
 	server := readyServer(command(t, "bench -s").in(l.B), l.B.IPv4.String())
 	client := "-R -n 1M --dev " + l.A.Dev
-	if x := server.client("-J " + client).in(l.A).exits(0).report().XDPUDT; x.FallbackReason != "" || x.Packets.ReceivedXDP < 700 {
+	if x := server.client("-J " + client).in(l.A).exits(0).report().XDPUDT; x.FallbackReason != "" || x.ByPath.ReceivedXDP < 700 {
 		t.Errorf("by the named device: %+v", x)
 	}
 	if _, err := l.ToA.Command(t.Context(), "ip", "route", "add", l.A.IPv4.String(), "via", second.IPv4.String()); err != nil {
@@ -70,7 +70,7 @@ func TestDataThatTookTheKernelIsNotCalledXDP(t *testing.T) {
 	}
 	server.client(client).in(l.A).exits(0, "NOT AF_XDP .*received through the kernel")
 	x := server.client("-J " + client).in(l.A).exits(0).report().XDPUDT
-	if x.FallbackReason == "" || x.Packets.ReceivedXDP > 0 || x.Packets.ReceivedKernel < 700 || x.RemotePackets.SentKernel < 700 {
+	if x.FallbackReason == "" || x.ByPath.ReceivedXDP > 0 || x.ByPath.ReceivedKernel < 700 || x.RemoteByPath.SentKernel < 700 {
 		t.Errorf("by another: %+v", x)
 	}
 }

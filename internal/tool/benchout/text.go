@@ -162,7 +162,7 @@ func (o *Options) endText(r *bench.Report) string {
 		fmt.Fprintf(&b, "snd_tcp_congestion %s\nrcv_tcp_congestion %s\n", end.SenderCongestion, end.ReceiverCongestion)
 		fmt.Fprintf(&b, "Timestamps: %s here, %s there\n", x.Timestamps, x.Remote.Timestamps)
 	}
-	b.WriteString(o.packetsText("here", x.Link, x.Packets) + o.packetsText("there", x.Remote, x.RemotePackets))
+	b.WriteString(o.packetsText("here", x.Link, x.ByPath) + o.packetsText("there", x.Remote, x.RemoteByPath))
 	if x.Latency != nil {
 		fmt.Fprintf(&b, "Latency (%s): %s\n", x.LatencyMode, latencyText(x.Latency))
 	}
