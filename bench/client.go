@@ -22,6 +22,8 @@ type Client struct {
 	// FirstPort is the first stream's local port, and the others follow it.
 	// Zero picks free ports.
 	FirstPort int
+	// Wrap, if set, is applied to every connection. The Server needs its match.
+	Wrap Wrapper
 }
 
 // Run runs one test against the server at addr. The report is never nil: after
@@ -31,7 +33,7 @@ type Client struct {
 // Every socket is opened on the calling goroutine, and so in its thread's
 // network namespace.
 func (c *Client) Run(ctx context.Context, addr string) (*Report, error) {
-	s := &session{test: test{watch: c.Watch, isClient: true, report: NewReport()}, firstPort: c.FirstPort}
+	s := &session{test: test{watch: c.Watch, isClient: true, report: NewReport()}, firstPort: c.FirstPort, wrapper: c.Wrap}
 	if c.Config != nil {
 		s.config = *c.Config
 	}
@@ -52,6 +54,7 @@ func (c *Client) Run(ctx context.Context, addr string) (*Report, error) {
 type session struct {
 	test
 	firstPort int
+	wrapper   Wrapper
 	endpoints []*xdpudt.Endpoint
 }
 
@@ -78,17 +81,20 @@ func (s *session) closeEndpoints() {
 	closing.Wait()
 }
 
-func (s *session) dial(ctx context.Context, endpoint *xdpudt.Endpoint, addr string, opening []byte) (*xdpudt.Conn, error) {
+func (s *session) dial(ctx context.Context, endpoint *xdpudt.Endpoint, addr string, opening []byte) (channel, error) {
 	conn, err := endpoint.Dial(ctx, addr)
 	if err != nil {
-		return nil, fmt.Errorf("unable to connect to server: %w", err)
+		return channel{}, fmt.Errorf("unable to connect to server: %w", err)
 	}
 	if stats := conn.Stats(); s.config.Interface != "" && !s.config.Fallback && stats.Path != xdpudt.PathXDP {
-		return nil, fmt.Errorf("traffic to %s would not use AF_XDP on %s: %s (test without --dev, or against a host that is reached through %[2]s)",
+		return channel{}, fmt.Errorf("traffic to %s would not use AF_XDP on %s: %s (test without --dev, or against a host that is reached through %[2]s)",
 			addr, s.config.Interface, stats.FallbackReason)
 	}
-	_, err = conn.Write(opening)
-	return conn, err
+	c, err := s.wrapper.wrap(ctx, conn)
+	if err == nil {
+		_, err = c.Write(opening)
+	}
+	return c, err
 }
 
 // connect goes through everything that comes before the data.

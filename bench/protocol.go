@@ -10,8 +10,6 @@ import (
 	"strings"
 	"time"
 	"unicode"
-
-	"github.com/xdpudt/xdpudt"
 )
 
 // Every connection opens with eight bytes that say what it is for.
@@ -115,7 +113,7 @@ func printable(text string) string {
 // control is the control connection. It is read all the time, so that a
 // peer's failure is noticed in any phase.
 type control struct {
-	conn *xdpudt.Conn
+	conn channel
 	peer string // "client" or "server"
 	// in is closed, after err is set, when no more messages will come.
 	in     chan message
@@ -123,7 +121,7 @@ type control struct {
 	closed chan struct{}
 }
 
-func newControl(conn *xdpudt.Conn, peer string, limit uint32) *control {
+func newControl(conn channel, peer string, limit uint32) *control {
 	c := &control{conn: conn, peer: peer, in: make(chan message), closed: make(chan struct{})}
 	go func() {
 		defer close(c.in)

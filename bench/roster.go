@@ -35,7 +35,7 @@ type seat struct {
 // joiner is a stream on its way to its test.
 type joiner struct {
 	index int
-	conn  *xdpudt.Conn
+	conn  channel
 }
 
 func (r *roster) admit(o Options, cookie string) (*seat, error) {

@@ -64,7 +64,7 @@ func roleName(isClient bool) string {
 }
 
 // attach makes conn the test's connection number i.
-func (t *test) attach(i int, conn *xdpudt.Conn) error {
+func (t *test) attach(i int, conn channel) error {
 	s := &stream{index: i, conn: conn}
 	t.conns[i] = s
 	if i == t.opt.dataStreams() {

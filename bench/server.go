@@ -34,6 +34,9 @@ type Server struct {
 	// Pin moves the process to the CPU of Options.ServerCPU, until restore is
 	// called. If it is nil, such a test is refused.
 	Pin func(cpu int) (restore func(), err error)
+	// Wrap, if set, is applied to every connection. One that it refuses is no
+	// test, and does not end a OneOff server.
+	Wrap Wrapper
 }
 
 // service is one call of Serve.
@@ -78,7 +81,7 @@ func (s *Server) Serve(ctx context.Context, l *xdpudt.Listener) error {
 }
 
 // readOpening reads the next n bytes of a connection that is not yet known.
-func readOpening(ctx context.Context, conn *xdpudt.Conn, n int) ([]byte, error) {
+func readOpening(ctx context.Context, conn channel, n int) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(ctx, phaseTimeout)
 	defer cancel()
 	defer context.AfterFunc(ctx, func() { _ = conn.Abort() })()
@@ -87,7 +90,16 @@ func readOpening(ctx context.Context, conn *xdpudt.Conn, n int) ([]byte, error) 
 	return b, err
 }
 
-func (v *service) handle(ctx context.Context, conn *xdpudt.Conn) {
+func (v *service) handle(ctx context.Context, accepted *xdpudt.Conn) {
+	conn, err := v.Wrap.wrap(ctx, accepted)
+	if err != nil {
+		// The layer may have written the reason for its refusal.
+		parting, cancel := context.WithTimeout(ctx, partingTimeout)
+		defer cancel()
+		_ = accepted.Flush(parting)
+		_ = accepted.Abort()
+		return
+	}
 	magic, err := readOpening(ctx, conn, magicBytes)
 	switch {
 	case err != nil:
@@ -98,7 +110,7 @@ func (v *service) handle(ctx context.Context, conn *xdpudt.Conn) {
 		}
 	case string(magic) == probe.Magic:
 		if seat, err := v.roster.admit(Options{}, rand.Text()); err == nil {
-			v.ended(v.serveProbe(ctx, conn, seat))
+			v.ended(v.serveProbe(ctx, accepted, seat))
 			return
 		}
 	case string(magic) == streamMagic:
@@ -110,7 +122,7 @@ func (v *service) handle(ctx context.Context, conn *xdpudt.Conn) {
 	_ = conn.Abort() // a stranger
 }
 
-func (v *service) serveTest(ctx context.Context, conn *xdpudt.Conn, version byte) {
+func (v *service) serveTest(ctx context.Context, conn channel, version byte) {
 	t := &test{watch: v.Watch, report: NewReport(), control: newControl(conn, "client", maxClientMessageBytes)}
 	if v.Config != nil {
 		t.config = *v.Config

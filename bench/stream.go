@@ -18,14 +18,14 @@ const firstSocket = 5
 // stream is one end of a connection that carries data or round trips.
 type stream struct {
 	index int
-	conn  *xdpudt.Conn
+	conn  channel
 	sends bool
 	// headerBytes were written before the payload.
 	headerBytes int64
 
-	// The stream's goroutine stores these two.
-	read      atomic.Int64
-	firstRead atomic.Pointer[time.Time]
+	// The stream's goroutine stores these three.
+	read, written atomic.Int64
+	firstRead     atomic.Pointer[time.Time]
 
 	// The rest belongs to the test's goroutine.
 	base, last reading // at the end of the warm-up, and of the latest interval
@@ -46,14 +46,21 @@ type ending struct {
 type reading struct {
 	xdpudt.Stats
 	payload int64 // bytes sent once, or read
+	acked   int64
 }
 
 func (s *stream) socket() int { return firstSocket + s.index }
 
 func (s *stream) reading() reading {
+	written := s.written.Load()
 	r := reading{Stats: s.conn.Stats(), payload: s.read.Load()}
-	if s.sends {
-		r.payload = max(int64(r.BytesSent)-s.headerBytes, 0)
+	switch {
+	case !s.sends:
+	case s.conn.layer == nil:
+		r.payload, r.acked = max(int64(r.BytesSent)-s.headerBytes, 0), max(int64(r.BytesAcked)-s.headerBytes, 0)
+	default: // the connection counts the layer's own bytes too, so this is exact only once drained
+		r.acked = max(written-r.SendQueueBytes, s.last.acked)
+		r.payload = min(max(r.acked+int64(r.BytesSent-r.BytesAcked), s.last.payload), written)
 	}
 	return r
 }
@@ -79,7 +86,9 @@ func (s *stream) configure(o Options) error {
 // send writes the stream's share, and waits until all of it is acknowledged.
 func (t *test) send(ctx context.Context, s *stream) ending {
 	w := writer{test: t, stream: s}
-	defer context.AfterFunc(t.stopping, func() { _ = s.conn.SetWriteDeadline(time.Now()) })()
+	if s.conn.layer == nil {
+		defer context.AfterFunc(t.stopping, func() { _ = s.conn.SetWriteDeadline(time.Now()) })()
+	}
 	var err error
 	if t.opt.Duration > 0 {
 		err = w.writeFor(t.opt.Omit + t.opt.Duration)
@@ -111,7 +120,6 @@ func (t *test) share(s *stream) int64 {
 type writer struct {
 	*test
 	stream *stream
-	offset int64
 }
 
 // writeFor writes until the test is d old.
@@ -138,13 +146,17 @@ func (w *writer) writeFor(d time.Duration) error {
 
 // write writes n bytes, or fewer if the deadline passes or the test is stopped.
 func (w *writer) write(n int64, deadline time.Time) error {
-	conn := w.stream.conn
-	if err := conn.SetWriteDeadline(deadline); err != nil {
+	s, block := w.stream, w.opt.BlockBytes
+	// A layer does not survive a write that is cut short, so it stops between two.
+	between := s.conn.layer != nil && !deadline.IsZero()
+	if s.conn.layer != nil {
+		block = min(block, layerBlockBytes)
+	} else if err := s.conn.SetWriteDeadline(deadline); err != nil {
 		return err
 	}
-	for n > 0 && w.stopping.Err() == nil {
-		wrote, err := conn.Write(w.pattern.at(w.stream.index, w.offset, int(min(n, w.opt.BlockBytes))))
-		w.offset += int64(wrote)
+	for n > 0 && w.stopping.Err() == nil && (!between || time.Now().Before(deadline)) {
+		wrote, err := s.conn.Write(w.pattern.at(s.index, s.written.Load(), int(min(n, block))))
+		s.written.Add(int64(wrote))
 		n -= int64(wrote)
 		if errors.Is(err, os.ErrDeadlineExceeded) {
 			break

@@ -106,7 +106,7 @@ func (t *test) streamTotals(s *stream, now time.Time) streamTotals {
 	}
 	from := t.meter.from
 	if s.sends {
-		st.Bytes = max(int64(s.last.BytesAcked)-s.headerBytes, 0)
+		st.Bytes = s.last.acked
 		limited := s.last.Limited
 		limited.Application = max(cmp.Or(s.ending.starved, limited.Application), s.base.Limited.Application)
 		st.Limited = limits(limited.Sub(s.base.Limited))
