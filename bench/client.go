@@ -22,8 +22,8 @@ type Client struct {
 	// FirstPort is the first stream's local port, and the others follow it.
 	// Zero picks free ports.
 	FirstPort int
-	// Wrap, if set, is applied to every connection. The Server needs its match.
-	Wrap Wrapper
+	// Wrapper, if set, is applied to every connection. The Server needs its match.
+	Wrapper Wrapper
 }
 
 // Run runs one test against the server at addr. The report is never nil: after
@@ -33,7 +33,7 @@ type Client struct {
 // Every socket is opened on the calling goroutine, and so in its thread's
 // network namespace.
 func (c *Client) Run(ctx context.Context, addr string) (*Report, error) {
-	s := &session{test: test{watch: c.Watch, isClient: true, report: NewReport()}, firstPort: c.FirstPort, wrapper: c.Wrap}
+	s := &session{test: test{watch: c.Watch, isClient: true, report: NewReport()}, firstPort: c.FirstPort, wrapper: c.Wrapper}
 	if c.Config != nil {
 		s.config = *c.Config
 	}
@@ -90,7 +90,7 @@ func (s *session) dial(ctx context.Context, endpoint *xdpudt.Endpoint, addr stri
 		return channel{}, fmt.Errorf("traffic to %s would not use AF_XDP on %s: %s (test without --dev, or against a host that is reached through %[2]s)",
 			addr, s.config.Interface, stats.FallbackReason)
 	}
-	c, err := s.wrapper.wrap(ctx, conn)
+	c, err := wrap(ctx, s.wrapper, conn)
 	if err == nil {
 		_, err = c.Write(opening)
 	}

@@ -34,9 +34,9 @@ type Server struct {
 	// Pin moves the process to the CPU of Options.ServerCPU, until restore is
 	// called. If it is nil, such a test is refused.
 	Pin func(cpu int) (restore func(), err error)
-	// Wrap, if set, is applied to every connection. One that it refuses is no
+	// Wrapper, if set, is applied to every connection. One that it refuses is no
 	// test, and does not end a OneOff server.
-	Wrap Wrapper
+	Wrapper Wrapper
 }
 
 // service is one call of Serve.
@@ -91,7 +91,7 @@ func readOpening(ctx context.Context, conn channel, n int) ([]byte, error) {
 }
 
 func (v *service) handle(ctx context.Context, accepted *xdpudt.Conn) {
-	conn, err := v.Wrap.wrap(ctx, accepted)
+	conn, err := wrap(ctx, v.Wrapper, accepted)
 	if err != nil {
 		// The layer may have written the reason for its refusal.
 		parting, cancel := context.WithTimeout(ctx, partingTimeout)

@@ -12,7 +12,9 @@ import (
 // or refuses the connection with an error. Only the layer's Read and Write are
 // used: deadlines and the end of a stream go to the connection beneath. Reports
 // count the bytes above the layer.
-type Wrapper func(ctx context.Context, conn *xdpudt.Conn) (net.Conn, error)
+type Wrapper interface {
+	Wrap(ctx context.Context, conn *xdpudt.Conn) (net.Conn, error)
+}
 
 // layerBlockBytes bounds a write to a layer, whose bytes are counted only when
 // it returns. It is the size of a TLS record.
@@ -25,14 +27,14 @@ type channel struct {
 }
 
 // wrap gives the layer one phase of a test to set itself up.
-func (w Wrapper) wrap(ctx context.Context, conn *xdpudt.Conn) (c channel, err error) {
+func wrap(ctx context.Context, w Wrapper, conn *xdpudt.Conn) (c channel, err error) {
 	if c.Conn = conn; w == nil {
 		return c, nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, phaseTimeout)
 	defer cancel()
 	defer context.AfterFunc(ctx, func() { _ = conn.Abort() })()
-	c.layer, err = w(ctx, conn)
+	c.layer, err = w.Wrap(ctx, conn)
 	return c, err
 }
 

@@ -25,24 +25,28 @@ func tlsWrappers(t *testing.T) (client, server Wrapper) {
 	roots := x509.NewCertPool()
 	roots.AddCert(cert)
 	config := &tls.Config{ServerName: "bench", RootCAs: roots, Certificates: []tls.Certificate{{Certificate: [][]byte{der}, PrivateKey: private}}}
-	with := func(role func(net.Conn, *tls.Config) *tls.Conn) Wrapper {
-		return func(ctx context.Context, conn *xdpudt.Conn) (net.Conn, error) {
-			layer := role(conn, config)
-			return layer, layer.HandshakeContext(ctx)
-		}
-	}
-	return with(tls.Client), with(tls.Server)
+	return tlsWrapper{tls.Client, config}, tlsWrapper{tls.Server, config}
+}
+
+type tlsWrapper struct {
+	role   func(net.Conn, *tls.Config) *tls.Conn
+	config *tls.Config
+}
+
+func (w tlsWrapper) Wrap(ctx context.Context, conn *xdpudt.Conn) (net.Conn, error) {
+	layer := w.role(conn, w.config)
+	return layer, layer.HandshakeContext(ctx)
 }
 
 func TestWrappedTestsCountTheBytesAboveTheLayer(t *testing.T) {
 	t.Parallel()
 	client, server := tlsWrappers(t)
-	addr := serve(t, &Server{Wrap: server})
+	addr := serve(t, &Server{Wrapper: server})
 	for _, o := range []Options{
 		{Bytes: 1<<20 + 1, Streams: 2, Bidir: true, Verify: true, Latency: LatencyLoaded},
 		{Duration: 100 * time.Millisecond, Verify: true},
 	} {
-		r, err := (&Client{Options: o, Wrap: client}).Run(t.Context(), addr)
+		r, err := (&Client{Options: o, Wrapper: client}).Run(t.Context(), addr)
 		must(t, err)
 		if sent, got := r.End.SumSent.Bytes, r.End.SumReceived.Bytes; !r.XDPUDT.Verified || sent != got || o.Bytes > 0 && got != o.Bytes {
 			t.Errorf("%+v: sent %d bytes and received %d", o, sent, got)
