@@ -14,6 +14,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/xdpudt/xdpudt"
 )
 
@@ -21,6 +23,9 @@ var (
 	programs  = flag.Uint64("programs", 150, "random programs to run on both TCP and xdpudt")
 	firstSeed = flag.Uint64("first-program", 0, "the seed of the first")
 )
+
+// tcpWindowBytes fit in the window that Linux starts with, so all that is written arrives.
+const tcpWindowBytes = 50_000
 
 // verb is what one end of a connection does in a step of a program.
 type verb string
@@ -82,6 +87,14 @@ type outcome struct {
 	ending ending
 }
 
+// then joins the outcomes of two reads, of which the first failure counts.
+func (o outcome) then(next outcome) outcome {
+	if o.bytes += next.bytes; o.ending == endedWell {
+		o.ending = next.ending
+	}
+	return o
+}
+
 // party is one end under a program.
 type party struct {
 	conn interface {
@@ -100,14 +113,19 @@ type party struct {
 // contestant is a connection on one of the transports.
 type contestant struct {
 	ends [2]party
-	// settle waits until what an end has done has reached the other.
-	settle func(end int)
+	// settle waits until what each end has done has reached the other.
+	settle func()
 }
 
-// run waits for a read's bytes only as long as wait.
-func (c *contestant) run(s step, wait time.Duration) outcome {
-	p, peer := &c.ends[s.end], &c.ends[1-s.end]
-	defer c.settle(s.end)
+func (c *contestant) run(s step) outcome {
+	defer c.settle()
+	return c.take(s)
+}
+
+// take takes a step. Its outcome depends on no timing: a read has a short
+// deadline only for bytes that can never come.
+func (c *contestant) take(s step) outcome {
+	p := &c.ends[s.end]
 	switch s.verb {
 	case verbWrite:
 		return p.wrote(p.conn.Write(noise[p.written:][:s.bytes]))
@@ -115,24 +133,26 @@ func (c *contestant) run(s step, wait time.Duration) outcome {
 		n, err := p.conn.ReadFrom(io.LimitReader(bytes.NewReader(noise[p.written:]), int64(s.bytes)))
 		return p.wrote(int(n), err)
 	case verbRead:
-		return p.readFull(s.bytes, wait)
+		if !c.blocks(s.end, s.bytes) {
+			return p.readFull(s.bytes, patience)
+		}
+		first := p.readFull(c.pending(s.end), patience)
+		return first.then(p.readFull(s.bytes-first.bytes, time.Millisecond))
 	case verbAwait:
-		all := peer.written - p.read + s.bytes
-		return meanwhile(func() outcome { return p.readFull(all, wait) }, func() { c.run(step{1 - s.end, verbWrite, s.bytes}, 0) })
+		return c.readMeanwhile(s.end, s.bytes, step{1 - s.end, verbWrite, s.bytes})
+	case verbInterrupt:
+		return c.readMeanwhile(s.end, 1, step{s.end, verbClose, 0})
 	case verbExpire, verbRenew:
 		p.expired = s.verb == verbExpire
 		return outcome{0, endingOf(p.conn.SetDeadline(map[bool]time.Time{true: time.Unix(1, 0)}[p.expired]))}
 	case verbCloseWrite:
 		p.closedWrite = true
 		return outcome{0, endingOf(p.conn.CloseWrite())}
-	case verbInterrupt:
-		p.readFull(peer.written-p.read, patience)
-		return meanwhile(func() outcome { return p.readFull(1, patience) }, func() { c.run(step{s.end, verbClose, 0}, 0) })
 	default:
 		if p.closed {
 			return outcome{0, endingOf(p.conn.Close())}
 		}
-		p.closed, p.aborted, p.closedWithUnread = true, s.verb == verbAbort, c.unread(s.end)
+		p.closed, p.aborted, p.closedWithUnread = true, s.verb == verbAbort, c.pending(s.end) > 0
 		if p.aborted {
 			return outcome{0, endingOf(p.abort())}
 		}
@@ -140,15 +160,37 @@ func (c *contestant) run(s step, wait time.Duration) outcome {
 	}
 }
 
-func (c *contestant) unread(end int) bool { return c.ends[end].read < c.ends[1-end].written }
+// pending counts the bytes that an end has been sent and has not read.
+func (c *contestant) pending(end int) int { return c.ends[1-end].written - c.ends[end].read }
 
-// meanwhile does something else once a call has had time to block.
-func meanwhile(call func() outcome, other func()) outcome {
-	done := make(chan outcome, 1)
-	go func() { done <- call() }()
-	time.Sleep(time.Millisecond)
-	other()
-	return <-done
+// blocks reports whether a read of so many bytes has to wait for a later step.
+func (c *contestant) blocks(end, bytes int) bool {
+	p, peer := &c.ends[end], &c.ends[1-end]
+	return bytes > c.pending(end) && !p.expired && !p.closed && !peer.closed && !peer.closedWrite
+}
+
+// readMeanwhile reads all that is pending, and then more while another step is
+// taken. If that read blocks, its outcome is the same whichever comes first.
+func (c *contestant) readMeanwhile(end, more int, other step) outcome {
+	p := &c.ends[end]
+	first := p.readFull(c.pending(end), patience)
+	if !c.blocks(end, c.pending(end)+more) {
+		defer c.take(other)
+		return first.then(p.readFull(more, patience))
+	}
+	got, done := make([]byte, more), make(chan error, 1)
+	_ = p.conn.SetReadDeadline(time.Now().Add(patience))
+	go func() {
+		n, err := io.ReadFull(p.conn, got)
+		got = got[:n]
+		done <- err
+	}()
+	time.Sleep(time.Millisecond) // so that the read is usually the first
+	if c.take(other); c.blocks(end, more) {
+		_ = p.conn.SetReadDeadline(time.Now())
+	}
+	err := <-done
+	return first.then(p.received(got, err))
 }
 
 func (p *party) wrote(n int, err error) outcome {
@@ -162,13 +204,15 @@ func (p *party) readFull(size int, wait time.Duration) outcome {
 	}
 	got := make([]byte, size)
 	n, err := io.ReadFull(p.conn, got)
-	if !bytes.Equal(got[:n], noise[p.read:][:n]) {
+	return p.received(got[:n], err)
+}
+
+func (p *party) received(got []byte, err error) outcome {
+	if !bytes.HasPrefix(noise[p.read:], got) {
 		err = errors.New("wrong bytes")
 	}
-	if n > 0 {
-		p.read += n
-	}
-	return outcome{n, endingOf(err)}
+	p.read += len(got)
+	return outcome{len(got), endingOf(err)}
 }
 
 // difference returns the words with which docs/library.md owns up to two
@@ -196,12 +240,39 @@ func difference(s step, peer *party, tcp, ours outcome) string {
 }
 
 func tcpContestant(t *testing.T, l net.Listener) *contestant {
-	c := &contestant{settle: func(int) {}} // loopback delivers within the system call
+	c := &contestant{}
 	for i, conn := range []net.Conn{must(net.Dial("tcp", l.Addr().String()))(t), must(l.Accept())(t)} {
 		tcp := conn.(*net.TCPConn)
 		c.ends[i] = party{conn: tcp, abort: func() error { return errors.Join(tcp.SetLinger(0), tcp.Close()) }}
 	}
+	// A child of another test, between fork and exec, delays a socket's close.
+	c.settle = func() {
+		for i := range c.ends {
+			eventually(t, "TCP settles", func() bool { return c.ends[i].closed || tcpKnows(t, c, i) })
+		}
+	}
 	return c
+}
+
+// tcpKnows reports whether an open end has had all that its peer owes it.
+func tcpKnows(t *testing.T, c *contestant, end int) bool {
+	p, peer := &c.ends[end], &c.ends[1-end]
+	var state uint8
+	var queued int
+	check(t, must(p.conn.(syscall.Conn).SyscallConn())(t).Control(func(fd uintptr) {
+		state = must(unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO))(t).State
+		queued = must(unix.IoctlGetInt(int(fd), unix.SIOCINQ))(t)
+	}))
+	switch {
+	case state == unix.BPF_TCP_CLOSE:
+		return true
+	case peer.aborted, peer.closed && c.pending(1-end) > 0:
+		return false // a reset is on its way
+	case peer.closed, peer.closedWrite:
+		return state == unix.BPF_TCP_CLOSE_WAIT
+	default:
+		return queued == c.pending(end)
+	}
 }
 
 func ourContestant(t *testing.T, e *xdpudt.Endpoint, l *xdpudt.Listener) *contestant {
@@ -210,8 +281,8 @@ func ourContestant(t *testing.T, e *xdpudt.Endpoint, l *xdpudt.Listener) *contes
 	for i, conn := range conns {
 		c.ends[i] = party{conn: conn, abort: conn.Abort}
 	}
-	c.settle = func(end int) {
-		if _ = conns[end].Flush(t.Context()); c.ends[end].closed {
+	c.settle = func() {
+		if _, _ = conns[0].Flush(t.Context()), conns[1].Flush(t.Context()); c.ends[0].closed || c.ends[1].closed {
 			eventually(t, "both ends finish", func() bool { return e.Stats().Conns+l.Endpoint().Stats().Conns == 0 })
 		}
 	}
@@ -227,23 +298,18 @@ func compare(seed uint64, tcp, ours *contestant, manual string) error {
 		if peer := &tcp.ends[1-s.end]; s.verb == verbAwait && (peer.closed || tcp.ends[s.end].closed) {
 			continue // the two would not have written the same
 		}
-		want, wait := tcp.run(s, 5*time.Millisecond), 5*time.Second
-		if want.ending == endedTimeout {
-			wait = 5 * time.Millisecond
+		if s.verb != verbRead && tcp.pending(1-s.end)+s.bytes > tcpWindowBytes {
+			s.bytes = 0
 		}
-		got := ours.run(s, wait)
+		want, got := tcp.run(s), ours.run(s)
 		fmt.Fprintf(&trace, "\n%v: TCP %v, xdpudt %v", s, want, got)
 		if words := difference(s, &tcp.ends[1-s.end], want, got); got != want && (words == "" || !strings.Contains(manual, "| "+words+" |")) {
-			if want.ending == endedTimeout || got.ending == endedTimeout {
-				return fmt.Errorf("%s (%w)", &trace, os.ErrDeadlineExceeded)
-			}
 			return errors.New(trace.String())
 		}
 	}
 	return nil
 }
 
-// A busy machine can make a short deadline pass early. Such a program is run again.
 func TestRandomProgramsEndAsOnTCP(t *testing.T) {
 	t.Parallel()
 	manual := string(must(os.ReadFile("../docs/library.md"))(t))
@@ -251,16 +317,12 @@ func TestRandomProgramsEndAsOnTCP(t *testing.T) {
 	defer kernel.Close()
 	e, l := loopback().open(t), loopback().listen(t)
 	for seed := *firstSeed; seed < *firstSeed+*programs; seed++ {
-		var err error
-		for try := 0; try == 0 || errors.Is(err, os.ErrDeadlineExceeded) && try < 5; try++ {
-			tcp, ours := tcpContestant(t, kernel), ourContestant(t, e, l)
-			err = compare(seed, tcp, ours, manual)
-			for i := range 2 {
-				_, _ = tcp.ends[i].abort(), ours.ends[i].abort()
-			}
-		}
-		if err != nil {
+		tcp, ours := tcpContestant(t, kernel), ourContestant(t, e, l)
+		if err := compare(seed, tcp, ours, manual); err != nil {
 			t.Errorf("program %d:%v", seed, err)
+		}
+		for i := range 2 {
+			_, _ = tcp.ends[i].abort(), ours.ends[i].abort()
 		}
 	}
 }
