@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"log/slog"
 	"math"
 	"net"
 	"net/netip"
@@ -147,9 +148,10 @@ func TestEitherHostMayChangeItsAddress(t *testing.T) {
 		t.Parallel()
 		ip := testenv.NeedProgram(t, "ip", "iproute2")
 		lab := testenv.Pair(t, netlab.Options{})
-		a, b := on(lab.A, path), on(lab.B, path)
-		l := must(inside(b, func() (*xdpudt.Listener, error) { return xdpudt.Listen(":9000", &b.cfg) }))(t)
-		defer l.Endpoint().Close()
+		a, b, log := on(lab.A, path), on(lab.B, path), new(logBuffer)
+		a.cfg.Logger = slog.New(slog.NewTextHandler(log, nil))
+		b.cfg.Logger = a.cfg.Logger
+		l := listenEverywhere(t, b)
 		c, s := must(a.tryDial(t, b.addr(9000)))(t), must(l.AcceptConn(t.Context()))(t)
 		for i, h := range lab.Hosts {
 			exchange(t, c, s)
@@ -158,6 +160,11 @@ func TestEitherHostMayChangeItsAddress(t *testing.T) {
 			must(h.Command(t.Context(), ip, "-4", "address", "flush", "dev", h.Dev))(t)
 			check(t, h.AddAddress(netip.PrefixFrom(netip.AddrFrom4(addr), 24)))
 			ends := [...]*xdpudt.Conn{c, s}
+			// AF_XDP may use the old address for a moment yet, so data alone shows no move.
+			eventually(t, "the peer follows", func() bool {
+				exchange(t, ends[i], ends[1-i])
+				return log.has("to=" + netip.AddrFrom4(addr).String())
+			})
 			exchange(t, ends[i], ends[1-i])
 		}
 	})
