@@ -14,7 +14,7 @@ type Memory struct {
 
 // NewMemory returns a bound of so many bytes, which must be 1 MiB or more.
 func NewMemory(limitBytes int64) *Memory {
-	return &Memory{limitBytes, buffer.NewBudget(limitBytes / 2), buffer.NewBudget(limitBytes / 2)}
+	return &Memory{limitBytes, buffer.NewSendBudget(limitBytes / 2), buffer.NewReceiveBudget(limitBytes / 2)}
 }
 
 // UsedBytes returns what the buffers hold now.

@@ -22,15 +22,18 @@ const (
 	unlimitedBytes = math.MaxInt64 / 4
 )
 
-// Budget bounds the memory of many buffers. Any may grow into its first half.
-// The third quarter is for those that data has been passing through, and the
-// last for the promises to new ones. None takes all that is left.
+// Budget bounds the memory of many buffers. A quarter is kept for the promises
+// to new ones, and a turn for messages. Any buffer may grow into two thirds of
+// the rest, and one that data has been passing through into the last third.
+// None takes all that is left.
 // It is safe for concurrent use. A nil Budget is unlimited.
 type Budget struct {
-	limitBytes int64
-	usedBytes  atomic.Int64
+	limitBytes, turnBytes int64
+	usedBytes             atomic.Int64
 	// takenBytes also counts what is promised or set aside.
 	takenBytes atomic.Int64
+	// hasMessages is set for good by the first buffer of messages.
+	hasMessages atomic.Bool
 
 	mu      sync.Mutex
 	turns   int
@@ -39,8 +42,22 @@ type Budget struct {
 	waiting atomic.Bool
 }
 
-// NewBudget returns a budget of so many bytes.
-func NewBudget(limitBytes int64) *Budget { return &Budget{limitBytes: limitBytes} }
+// NewReceiveBudget returns a budget of so many bytes for Receive buffers. Its
+// turn allows for pages that packets fill only half of.
+func NewReceiveBudget(limitBytes int64) *Budget {
+	b := &Budget{limitBytes: limitBytes}
+	b.turnBytes = 2 * b.MessageBytes()
+	return b
+}
+
+// NewSendBudget returns a budget of so many bytes for Send buffers. Its turn
+// is in large pages, which packets of any size fill seven eighths of.
+func NewSendBudget(limitBytes int64) *Budget {
+	const leastFill = MaxPageBytes / 8 * 7
+	b := &Budget{limitBytes: limitBytes}
+	b.turnBytes = (b.MessageBytes() + leastFill - 1) / leastFill * MaxPageBytes
+	return b
+}
 
 // UsedBytes returns what the buffers hold now.
 func (b *Budget) UsedBytes() int64 { return b.usedBytes.Load() }
@@ -53,23 +70,33 @@ func (b *Budget) ShareBytes() int64 {
 	return b.limitBytes / 2
 }
 
-// usableBytes keeps one turn back from buffers of messages.
+// usableBytes keeps one turn back, if there are messages or are about to be.
 func (b *Budget) usableBytes(messages bool) int64 {
-	if messages {
-		return b.limitBytes - b.turnBytes()
+	if messages || b.hasMessages.Load() {
+		return b.limitBytes - b.turnBytes
 	}
 	return b.limitBytes
 }
 
+// ceilingBytes is what only promises may raise takenBytes above.
+func (b *Budget) ceilingBytes() int64 { return b.usableBytes(false) - b.limitBytes/4 }
+
+// take reports false, having taken nothing, if the bytes do not fit under a limit.
+func (b *Budget) take(bytes, limitBytes int64) bool {
+	for {
+		taken := b.takenBytes.Load()
+		if taken+bytes > limitBytes {
+			return false
+		}
+		if b.takenBytes.CompareAndSwap(taken, taken+bytes) {
+			return true
+		}
+	}
+}
+
 // Admit sets a promise aside for a buffer that is yet to be made, if there is
 // room. Dismiss ends that, whether or not the buffer came to be.
-func (b *Budget) Admit(messages bool) bool {
-	if b.takenBytes.Add(PromiseBytes) > b.usableBytes(messages) {
-		b.Dismiss()
-		return false
-	}
-	return true
-}
+func (b *Budget) Admit(messages bool) bool { return b.take(PromiseBytes, b.usableBytes(messages)) }
 
 // Dismiss undoes an Admit.
 func (b *Budget) Dismiss() { b.takenBytes.Add(-PromiseBytes) }
@@ -98,6 +125,9 @@ type account struct {
 
 func newAccount(owner Owner) *account {
 	a := &account{Owner: owner}
+	if a.Budget != nil && a.Messages {
+		a.Budget.hasMessages.Store(true)
+	}
 	a.book(PromiseBytes)
 	return a
 }
@@ -118,9 +148,9 @@ func (a *account) use(bytes int) {
 
 // mostAt returns what a may hold without a turn, if so much is taken in all.
 func (a *account) mostAt(takenBytes int64) int64 {
-	usable, others := a.Budget.usableBytes(a.Messages), takenBytes-a.bookedBytes
-	fair := (usable/4*3 - others) / 3 * 2
-	return max(a.bookedBytes, min(fair, max(usable/2-others, a.movedBytes/earnRatio)))
+	ceiling, others := a.Budget.ceilingBytes(), takenBytes-a.bookedBytes
+	fair := (ceiling - others) / 3 * 2
+	return max(a.bookedBytes, min(fair, max(ceiling/3*2-others, a.movedBytes/earnRatio)))
 }
 
 // roomBytes returns how much more a may hold. Only an urgent need may use a turn.
@@ -130,7 +160,7 @@ func (a *account) roomBytes(urgent bool) int64 {
 	}
 	most := a.mostAt(a.Budget.takenBytes.Load())
 	if urgent && a.hasTurn.Load() {
-		most = max(most, a.bookedBytes+a.Budget.turnBytes())
+		most = max(most, a.bookedBytes+a.Budget.turnBytes)
 	}
 	return max(most-a.heldBytes, 0)
 }
@@ -154,9 +184,10 @@ func (a *account) charge(bytes int64, urgent bool) bool {
 	return true
 }
 
-func (a *account) refund(bytes int64) {
+// refund leaves keptBytes booked, if they are, although fewer may be held.
+func (a *account) refund(bytes, keptBytes int64) {
 	a.heldBytes -= bytes
-	a.book(max(min(a.bookedBytes, a.heldBytes), PromiseBytes))
+	a.book(max(min(a.bookedBytes, max(a.heldBytes, keptBytes)), PromiseBytes))
 	a.Budget.freed()
 }
 

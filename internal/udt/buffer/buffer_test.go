@@ -22,7 +22,7 @@ func admitted(budget *Budget) (n int) {
 
 func TestGreedyBuffersLeaveRoom(t *testing.T) {
 	const limit = 1024 * MaxPageBytes
-	budget := NewBudget(limit)
+	budget := NewSendBudget(limit)
 	var all []*Send
 	grab := func(movedBytes int64) *Send {
 		s := NewSend(Owner{Budget: budget}, 1456)
@@ -68,7 +68,7 @@ func TestGreedyBuffersLeaveRoom(t *testing.T) {
 
 func TestShortPacketsTakeLittleRoom(t *testing.T) {
 	for _, slot := range []int{532, 1456, 8956} {
-		budget := NewBudget(16 << 20)
+		budget := NewReceiveBudget(16 << 20)
 		buf := NewReceive(Owner{Budget: budget}, slot)
 		for n := range uint64(20_000) {
 			if buf.Put(n, []byte("ten bytes."), 0, false) != Stored || budget.UsedBytes() > 1024+160*int64(n) {
@@ -82,7 +82,7 @@ func TestTheLongestMessagesTakeTurns(t *testing.T) {
 	for seed := range uint64(20) {
 		r := rand.New(rand.NewPCG(seed, 1))
 		limit, payload := int64(1<<19)<<r.IntN(4), 532+r.IntN(8425)
-		budget := NewBudget(limit)
+		budget := NewReceiveBudget(limit)
 		packets, packet := uint64(budget.MessageBytes())/uint64(payload), make([]byte, payload)
 		var bufs []*Receive
 		for len(bufs) < 40 && budget.Admit(true) {
@@ -132,7 +132,7 @@ func TestPacketsInAnyOrderReadAsAStream(t *testing.T) {
 		for i := range packets {
 			packets[i] = bytes.Repeat([]byte{byte(i)}, min(slot, 1+r.IntN(1+4*slot>>(seed%8))))
 		}
-		budget := NewBudget(1 << 30)
+		budget := NewReceiveBudget(1 << 30)
 		buf, got, next := NewReceive(Owner{Budget: budget}, slot), []byte{}, uint64(0)
 		for _, i := range r.Perm(len(packets)) {
 			n := uint64(i)
@@ -148,6 +148,64 @@ func TestPacketsInAnyOrderReadAsAStream(t *testing.T) {
 		}
 		if !bytes.Equal(got, bytes.Join(packets, nil)) || budget.UsedBytes() != 0 {
 			t.Fatalf("seed %d: read %d bytes, and %d are still held", seed, len(got), budget.UsedBytes())
+		}
+	}
+}
+
+// Streams and messages of any size, that are awaited or not, grow and shrink
+// while the buffers that the last quarter is for arrive one by one.
+func TestAQuarterIsAlwaysLeftForPromises(t *testing.T) {
+	message := make([]byte, 2<<20)
+	for seed := range uint64(200) {
+		r := rand.New(rand.NewPCG(seed, 2))
+		limit, payload := int64(1<<19)<<r.IntN(4), 532+r.IntN(8425)
+		budget := NewSendBudget(limit)
+		var all []*Send
+		for n := range limit / 4 / PromiseBytes {
+			messages := n == 0 || r.IntN(4) > 0
+			if !budget.Admit(messages) {
+				t.Fatalf("seed %d: buffer %d is refused, with %d of %d bytes used", seed, n, budget.UsedBytes(), limit)
+			}
+			s := NewSend(Owner{Budget: budget, Messages: messages}, payload)
+			budget.Dismiss()
+			all = append(all, &s)
+			for range 4 {
+				switch s := all[r.IntN(len(all))]; {
+				case r.IntN(3) == 0:
+					s.Release(max(s.base, s.End()-min(s.End(), uint64(r.IntN(3)*10_000))))
+				case s.pages.Messages:
+					s.Defer(r.IntN(2) == 0)
+					next := message[:budget.MessageBytes()>>r.IntN(3)]
+					_ = s.Append(next) || s.Append(next)
+				default:
+					fill(s)
+				}
+				if budget.UsedBytes() > limit {
+					t.Fatalf("seed %d: %d bytes used of %d", seed, budget.UsedBytes(), limit)
+				}
+			}
+		}
+		for _, s := range all {
+			s.Abandon()
+		}
+		if taken := budget.takenBytes.Load(); taken != 0 {
+			t.Fatalf("seed %d: %d bytes stay taken", seed, taken)
+		}
+	}
+}
+
+func TestATurnHoldsTheLongestMessageToSend(t *testing.T) {
+	for _, limit := range []int64{1 << 19, 917_504, 1 << 22} {
+		message := make([]byte, limit/4)
+		for _, payload := range []int{512, 532, 1025, 1456, 7282, 8192, 8193, 8956} {
+			budget := NewSendBudget(limit)
+			s := NewSend(Owner{Budget: budget, Messages: true}, payload)
+			for budget.Admit(true) {
+			}
+			if s.Append(message) || !s.Append(message) {
+				t.Errorf("%d bytes in packets of %d did not wait for a turn and then fit", len(message), payload)
+			}
+			s.Abandon()
 		}
 	}
 }

@@ -8,7 +8,7 @@ const (
 	// A class is the log2 of a page's allocation. Pages are large unless memory
 	// is short, and only a receive page with little in it is smaller than small.
 	largeClass, smallClass, leastClass = 16, 14, 10
-	// maxPageSlots lets one word be a page's bitmap.
+	// maxPageSlots lets one word be a receive page's bitmap.
 	maxPageSlots = 64
 )
 
@@ -17,8 +17,8 @@ func classOf(bytes int) int { return bits.Len(uint(max(bytes, 1) - 1)) }
 // shape is the size of a buffer's pages, which have room for a whole number of full packets.
 type shape struct{ slots, class int }
 
-func shapeOf(class, payloadBytes int) shape {
-	slots := min(maxPageSlots, 1<<class/payloadBytes)
+func shapeOf(class, payloadBytes, maxSlots int) shape {
+	slots := min(maxSlots, 1<<class/payloadBytes)
 	return shape{slots, classOf(slots * payloadBytes)}
 }
 
@@ -33,9 +33,9 @@ type pages struct {
 	pools        *poolSet
 }
 
-func newPages(pools *poolSet, owner Owner, payloadBytes int) pages {
-	large := shapeOf(largeClass, payloadBytes)
-	return pages{account: newAccount(owner), shape: large, large: large, small: shapeOf(smallClass, payloadBytes), pools: pools}
+func newPages(pools *poolSet, owner Owner, payloadBytes, maxSlots int) pages {
+	large, small := shapeOf(largeClass, payloadBytes, maxSlots), shapeOf(smallClass, payloadBytes, maxSlots)
+	return pages{account: newAccount(owner), shape: large, large: large, small: small, pools: pools}
 }
 
 // spare returns how many more pages the budget allows, and picks their shape if it can.
@@ -55,6 +55,10 @@ func (p *pages) add(pg *page) {
 	p.use(len(pg.data))
 	p.Push(pg)
 }
+
+// refund keeps one page booked while there are any, so that the page in which
+// a long message ends, and the next begins, needs no turn.
+func (p *pages) refund(bytes int64) { p.account.refund(bytes, p.bytes(min(p.Len(), 1))) }
 
 // recycle returns the first n pages to the pool.
 func (p *pages) recycle(n int) { p.drop(n, true) }

@@ -18,7 +18,7 @@ type Receive struct {
 
 // NewReceive returns an empty buffer for payloads of up to slotBytes.
 func NewReceive(owner Owner, slotBytes int) Receive {
-	return Receive{pages: newPages(&receivePools, owner, slotBytes), slotBytes: slotBytes}
+	return Receive{pages: newPages(&receivePools, owner, slotBytes, maxPageSlots), slotBytes: slotBytes}
 }
 
 // StartAt makes n the first packet of an empty buffer.
@@ -43,12 +43,8 @@ func (r *Receive) AskTurn() bool {
 	return r.pages.hasTurn.Load()
 }
 
-// Withdraw gives up the place in that queue, or a turn that has not been used.
-func (r *Receive) Withdraw() {
-	if r.pages.heldBytes <= r.pages.bookedBytes {
-		r.pages.endTurn()
-	}
-}
+// Withdraw gives up the place in that queue, or the turn if what it holds has room without.
+func (r *Receive) Withdraw() { r.pages.endTurn() }
 
 // locate returns packet n's page, or nil if it has none yet, and its slot there.
 func (r *Receive) locate(n uint64) (*page, int) {

@@ -12,7 +12,7 @@ type Send struct {
 
 // NewSend returns an empty buffer for packets of a given payload size.
 func NewSend(owner Owner, payloadBytes int) Send {
-	return Send{pages: newPages(&sendPools, owner, payloadBytes), payloadBytes: payloadBytes}
+	return Send{pages: newPages(&sendPools, owner, payloadBytes, MaxPageBytes), payloadBytes: payloadBytes}
 }
 
 // End returns the offset after the last byte written.
@@ -136,10 +136,8 @@ func (s *Send) Append(p []byte) bool {
 		}
 		return false
 	}
-	if s.pages.hasTurn.Load() {
-		s.pages.spareTurn()
-	} else {
-		s.pages.endTurn()
+	if s.pages.deferred || !s.pages.hasTurn.Load() {
+		s.pages.endTurn() // which a message that nobody reads would never give back
 	}
 	for len(p) > 0 {
 		n := copy(s.pageFrom(s.end), p)

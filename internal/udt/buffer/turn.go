@@ -14,9 +14,6 @@ const MaxMessageBytes = 8 << 20
 // MessageBytes returns the longest message that a turn is sure to hold.
 func (b *Budget) MessageBytes() int64 { return min(MaxMessageBytes, b.ShareBytes()/2) }
 
-// turnBytes allows for pages that packets fill only half of.
-func (b *Budget) turnBytes() int64 { return 2 * b.MessageBytes() }
-
 func (a *account) line() *list.List {
 	if a.deferred {
 		return &a.Budget.later
@@ -55,29 +52,28 @@ func (a *account) askTurn() {
 	b.grantTurns()
 }
 
-// endTurn gives up a turn, or the place in the queue.
+// endTurn gives up a turn, or the place in the queue. A turn whose bytes the
+// budget has no other room for goes on.
 func (a *account) endTurn() {
 	b := a.Budget
 	if !a.asked {
 		return
 	}
-	a.asked = false
-	a.book(max(a.bookedBytes, a.heldBytes))
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if !a.hasTurn.Swap(false) {
+	switch unbooked := max(a.heldBytes-a.bookedBytes, 0); {
+	case !a.hasTurn.Load():
 		a.line().Remove(a.place)
-	} else if b.turns--; b.turns > 0 {
-		b.takenBytes.Add(-b.turnBytes())
+	case b.turns > 1: // all but one are in takenBytes
+		b.takenBytes.Add(unbooked - b.turnBytes)
+	case unbooked > 0 && !b.take(unbooked, b.ceilingBytes()):
+		return
 	}
+	if a.hasTurn.Swap(false) {
+		b.turns--
+	}
+	a.asked, a.bookedBytes = false, max(a.bookedBytes, a.heldBytes)
 	b.grantTurns()
-}
-
-// spareTurn ends a turn that may never be given back, if the budget can hold its bytes without.
-func (a *account) spareTurn() {
-	if b := a.Budget; a.deferred && b.takenBytes.Load()+a.heldBytes-a.bookedBytes <= b.usableBytes(true)/4*3 {
-		a.endTurn()
-	}
 }
 
 // freed follows the return of memory, which may make room for a turn.
@@ -92,11 +88,8 @@ func (b *Budget) freed() {
 // grantTurns needs the budget's lock.
 func (b *Budget) grantTurns() {
 	for b.queue.Len() > 0 {
-		if b.turns > 0 {
-			if b.takenBytes.Load()+b.turnBytes() > b.usableBytes(true)/4*3 {
-				break
-			}
-			b.takenBytes.Add(b.turnBytes())
+		if b.turns > 0 && !b.take(b.turnBytes, b.ceilingBytes()) {
+			break
 		}
 		b.grant(&b.queue)
 	}

@@ -33,10 +33,16 @@ func (in *inbox) absenceWake() time.Duration {
 	return in.absentAt
 }
 
+// readerAway reports whether nobody waits for the message that is arriving. A
+// whole one lies before it if its reader has stalled, as after io.ErrShortBuffer.
+func (c *Conn) readerAway() bool { return c.session.Messages && (!c.inbox.awaited || c.hasData()) }
+
 // forgetAbsentReader leaves the turns to messages that somebody will read.
 func (c *Conn) forgetAbsentReader(now time.Duration) {
 	if now >= c.inbox.absenceWake() {
 		c.inbox.awaited = false
+	}
+	if c.readerAway() {
 		c.receiver.buf.Withdraw()
 	}
 }
@@ -49,7 +55,7 @@ func (c *Conn) AwaitRoom() {
 }
 
 func (c *Conn) messageFlags() (flags wire.Flags) {
-	if c.session.Messages && (!c.inbox.awaited || c.hasData()) {
+	if c.readerAway() {
 		flags |= wire.FlagAway
 	}
 	if c.sender.buf.Held() {

@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/xdpudt/xdpudt/internal/udt/buffer"
 	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
 
@@ -81,4 +82,21 @@ func TestMessageSizeLimits(t *testing.T) {
 	}
 	p.scratch = make([]byte, MaxMessageBytes)
 	p.wantMessages(p.post(MaxMessageBytes, Never, true))
+}
+
+func TestAReaderThatStallsOnAWholeMessageGivesUpItsTurn(t *testing.T) {
+	p := newPair(t, setup{messages: true, memory: 8 << 20})
+	p.b.paused = true
+	p.b.AwaitMessage()
+	data := p.post(1_500_000, Never, true)
+	p.must(time.Minute, "the message", p.b.Readable)
+	if _, err := p.b.ReadMessage(make([]byte, 1)); !errors.Is(err, io.ErrShortBuffer) {
+		t.Fatalf("short read: %v", err)
+	}
+	p.run(time.Second, nil)
+	if other := buffer.NewReceive(buffer.Owner{Budget: p.budgets[1], Messages: true}, 1456); !other.AskTurn() {
+		t.Error("another connection gets no turn")
+	}
+	p.b.paused, p.scratch = false, make([]byte, len(data))
+	p.wantMessages(data)
 }

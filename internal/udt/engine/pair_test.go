@@ -111,7 +111,7 @@ func newPair(t testing.TB, s setup) *pair {
 		s.peerTimeout = 10 * time.Second
 	}
 	p := &pair{setup: s, t: t, rand: rand.New(rand.NewPCG(s.seed, 1)), now: time.Hour, scratch: make([]byte, 1<<20)}
-	p.budgets = [2]*buffer.Budget{buffer.NewBudget(s.memory), buffer.NewBudget(s.memory)}
+	p.budgets = [2]*buffer.Budget{buffer.NewSendBudget(s.memory), buffer.NewReceiveBudget(s.memory)}
 	newEnd := func(peerID wire.SocketID) *end {
 		return &end{pair: p, Conn: New(p.now, Config{
 			Controller: s.controller(), PeerTimeout: s.peerTimeout, Linger: s.linger,
