@@ -27,6 +27,7 @@ type driver struct {
 	kernelStamp, userStamp time.Duration
 	stamps                 StampSource
 
+	tap                  *connTap // nil unless the packet tester uses the connection
 	roaming              roaming
 	paths                pathState
 	strayRuns            int

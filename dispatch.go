@@ -25,12 +25,12 @@ func (h *socketHandler) Handle(now time.Duration, p *loop.Port, batch []link.Pac
 func (h *socketHandler) LinkFailed(err error) { (*Endpoint)(h).fail(err) }
 
 // runLength counts the packets at the front of a batch that belong to one
-// connection. They share one look-up and one lock.
+// connection, or to its tap. They share one look-up and one lock.
 func runLength(batch []link.Packet) int {
 	first := &batch[0]
-	dest := wire.DestOf(first.Data)
+	dest, tapped := wire.DestOf(first.Data), wire.IsDatagram(first.Data)
 	for i := 1; i < len(batch); i++ {
-		if p := &batch[i]; wire.DestOf(p.Data) != dest || p.From != first.From || p.To != first.To {
+		if p := &batch[i]; wire.DestOf(p.Data) != dest || p.From != first.From || p.To != first.To || wire.IsDatagram(p.Data) != tapped {
 			return i
 		}
 	}
@@ -51,6 +51,9 @@ func (e *Endpoint) dispatch(now time.Duration, p *loop.Port, run []link.Packet) 
 			e.mu.RUnlock()
 		}
 		switch {
+		case c != nil && peer == from && wire.IsDatagram(run[0].Data):
+			c.receiveDatagrams(now, p, run)
+			return
 		case c != nil && peer == from:
 			c.receive(now, p, run)
 			return

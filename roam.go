@@ -92,6 +92,7 @@ func (c *Conn) moveTo(source netip.Addr, peer netip.AddrPort) {
 			e.leaveNATToKernel(&r)
 			c.act(func(now time.Duration) {
 				if moved = !c.retiring; moved {
+					r.flow.DSCP = c.route.flow.DSCP
 					c.route, r = r, c.route
 					c.engine.Moved(now)
 				}

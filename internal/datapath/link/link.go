@@ -31,7 +31,8 @@ type Flow struct {
 	Local, Remote netip.AddrPort
 	// ECT asks for ECT(0) in the IP header. It may change between sends.
 	ECT bool
-	// DSCP is the class in the IP header, from 0 to 63. It is set before the first send.
+	// DSCP is the class in the IP header, from 0 to 63. It may change between
+	// sends, but the route stays that of the first.
 	DSCP uint8
 	// Singly keeps a kernel socket from sending several datagrams as one, by GSO.
 	Singly bool

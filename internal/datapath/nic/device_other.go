@@ -5,6 +5,7 @@ package nic
 import (
 	"errors"
 	"fmt"
+	"net/netip"
 )
 
 var errNotLinux = fmt.Errorf("device settings need Linux: %w", errors.ErrUnsupported)
@@ -14,6 +15,15 @@ type Device struct{}
 
 // Open always fails here.
 func Open(string) (*Device, error) { return nil, errNotLinux }
+
+// OpenToward always fails here.
+func OpenToward(_, _ netip.Addr) (*Device, error) { return nil, errNotLinux }
+
+// Index is zero here.
+func (*Device) Index() int { return 0 }
+
+// Drops always fails here.
+func (*Device) Drops() (Drops, error) { return Drops{}, errNotLinux }
 
 // Close always fails here.
 func (*Device) Close() error { return errNotLinux }

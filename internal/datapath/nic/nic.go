@@ -113,6 +113,15 @@ func (c Coalescing) String() string {
 	return fmt.Sprintf("adaptive-rx %s rx-usecs %d rx-frames %d", adaptive, c.RxUsecs, c.RxFrames)
 }
 
+// Drops are a device's own counts of lost packets, of all traffic.
+type Drops struct {
+	// RxMissed found the NIC's buffer or ring full, and never reached the driver.
+	RxMissed uint64
+	// RxDropped and TxDropped were dropped by the driver or the kernel. Some
+	// drivers include those that a socket counts too.
+	RxDropped, TxDropped uint64
+}
+
 // Deferral keeps a receive queue's interrupt masked in favour of polling.
 type Deferral struct {
 	// Polls is napi_defer_hard_irqs: how many empty polls precede unmasking.

@@ -1,11 +1,14 @@
 package udplink
 
 import (
+	"cmp"
 	"encoding/binary"
 	"net/netip"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/xdpudt/xdpudt/internal/datapath/link"
 )
 
 // The ECN field is the low two bits of the TOS byte or traffic class.
@@ -46,13 +49,22 @@ func (s *Socket) appendSource(b []byte, from netip.Addr) ([]byte, error) {
 	return b, err
 }
 
-func (s *Socket) appendECT(b []byte, to netip.Addr) []byte {
+// classOf returns a flow's TOS byte or traffic class.
+func (s *Socket) classOf(f *link.Flow) uint8 {
+	class := cmp.Or(f.DSCP<<ecnBits, s.class)
+	if f.ECT {
+		class |= ecnECT0
+	}
+	return class
+}
+
+func (s *Socket) appendClass(b []byte, to netip.Addr, class uint8) []byte {
 	var level, kind int32 = unix.IPPROTO_IPV6, unix.IPV6_TCLASS
 	if !s.is6() || to.Is4() && mappedUsesIPv4Options {
 		level, kind = unix.IPPROTO_IP, unix.IP_TOS
 	}
 	b, data := appendControl(b, level, kind, 4)
-	binary.NativeEndian.PutUint32(data, uint32(s.class)|ecnECT0)
+	binary.NativeEndian.PutUint32(data, uint32(class))
 	return b
 }
 

@@ -8,7 +8,7 @@ import (
 func FuzzParseControl(f *testing.F) {
 	for _, addr := range []string{"0.0.0.0:1", "[::]:1"} {
 		s, e := &Socket{addr: netip.MustParseAddrPort(addr)}, new(envelope)
-		if err := s.address(e, loopback4, netip.AddrPortFrom(loopback4, 2), true); err != nil {
+		if err := s.address(e, loopback4, netip.AddrPortFrom(loopback4, 2), ecnECT0); err != nil {
 			f.Fatal(err)
 		}
 		f.Add(e.control.bytes()[:e.controlBytes])

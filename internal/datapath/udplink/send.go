@@ -40,7 +40,7 @@ type envelope struct {
 type run struct {
 	envelope
 	local, remote netip.AddrPort
-	ect           bool
+	class         uint8
 	// start and end are offsets in the queue's data.
 	start, end             int
 	segments, segmentBytes int
@@ -89,7 +89,7 @@ func (s *Socket) Send(f *link.Flow, head, body []byte) bool {
 	if q.used+size >= txBytes {
 		return false
 	}
-	if q.count == 0 || !q.runs[q.count-1].takes(f, size) {
+	if q.count == 0 || !q.runs[q.count-1].takes(f, s.classOf(f), size) {
 		if q.count == txMessages {
 			return false
 		}
@@ -108,19 +108,19 @@ func (s *Socket) Send(f *link.Flow, head, body []byte) bool {
 	return true
 }
 
-func (r *run) takes(f *link.Flow, size int) bool {
+func (r *run) takes(f *link.Flow, class uint8, size int) bool {
 	return !r.full && size > 0 && size <= r.segmentBytes && r.end-r.start+size <= maxRunBytes &&
-		r.remote == f.Remote && r.local == f.Local && r.ect == f.ECT
+		r.remote == f.Remote && r.local == f.Local && r.class == class
 }
 
 func (s *Socket) startRun(r *run, f *link.Flow, start, size int) error {
-	r.local, r.remote, r.ect = f.Local, f.Remote, f.ECT
+	r.local, r.remote, r.class = f.Local, f.Remote, s.classOf(f)
 	r.start, r.segments, r.segmentBytes = start, 0, size
 	r.full = f.Singly || !s.tx.segmenting || slices.Contains(s.tx.unsegmented, f.Remote.Addr())
-	return s.address(&r.envelope, f.Local.Addr(), f.Remote, f.ECT)
+	return s.address(&r.envelope, f.Local.Addr(), f.Remote, r.class)
 }
 
-func (s *Socket) address(e *envelope, from netip.Addr, to netip.AddrPort, ect bool) (err error) {
+func (s *Socket) address(e *envelope, from netip.Addr, to netip.AddrPort, class uint8) (err error) {
 	from, to = from.Unmap(), unmap(to)
 	if e.nameBytes, err = s.encode(&e.name, to); err != nil {
 		return err
@@ -134,8 +134,8 @@ func (s *Socket) address(e *envelope, from netip.Addr, to netip.AddrPort, ect bo
 			return err
 		}
 	}
-	if ect {
-		control = s.appendECT(control, to.Addr())
+	if class != s.class {
+		control = s.appendClass(control, to.Addr(), class)
 	}
 	e.controlBytes = len(control)
 	return nil
@@ -266,7 +266,7 @@ func (s *Socket) SendNow(from netip.Addr, to netip.AddrPort, data []byte) error 
 	}
 	one := singlePool.Get().(*single)
 	defer singlePool.Put(one)
-	if err := s.address(&one.envelope, from, to, false); err != nil {
+	if err := s.address(&one.envelope, from, to, s.class); err != nil {
 		return os.NewSyscallError("sendmsg", err)
 	}
 	one.load(&one.header[0], data, len(data))

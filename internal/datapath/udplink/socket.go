@@ -33,7 +33,7 @@ const (
 type Options struct {
 	// V6Only keeps a socket on [::] from taking IPv4 as well.
 	V6Only bool
-	// DSCP is the class of every datagram, from 0 to 63. A flow's own is ignored.
+	// DSCP is the class of every datagram whose flow has none, from 0 to 63.
 	DSCP uint8
 }
 
@@ -54,6 +54,7 @@ type Socket struct {
 	router   router
 	drops    dropCounter
 	watchers watchers
+	merging  merging
 
 	txDrops, truncated atomic.Uint64
 

@@ -28,9 +28,10 @@ type hop struct {
 	forget   func() // the peer
 	released atomic.Bool
 
-	// template was made from macs and ect.
+	// template was made from macs, ect and dscp.
 	macs     *route.MACs
 	ect      bool
+	dscp     uint8
 	template frame.Template
 }
 
@@ -145,8 +146,8 @@ func (q *queue) Send(f *link.Flow, head, body []byte) bool {
 	if macs == nil || len(q.held) > 0 && q.holding(h) != nil {
 		return q.hold(f, h, head, body)
 	}
-	if macs != h.macs || f.ECT != h.ect {
-		h.macs, h.ect = macs, f.ECT
+	if macs != h.macs || f.ECT != h.ect || f.DSCP != h.dscp {
+		h.macs, h.ect, h.dscp = macs, f.ECT, f.DSCP
 		h.template = templateFor(f, macs)
 	}
 	return q.put(&h.template, head, body)
