@@ -52,7 +52,7 @@ func (r *runner) Turn(now time.Duration, p *loop.Port, limit int) time.Duration 
 	}
 	c.port = p
 	c.route.flow.ECT = c.engine.ECN()
-	c.route.flow.Singly = c.paths.batchesFail || c.engine.Stuck()
+	c.route.flow.Singly = c.engine.Singly(now)
 	c.engine.SetHostBurst(p.CrowdBurst())
 	c.engine.Transmit(now, r, limit)
 	if c.route.bypasses() && now-c.suspectedAt > suspectEvery && c.engine.Silent() {

@@ -12,18 +12,17 @@ const (
 	// unansweredAfter is how long data may flow before AF_XDP has to show that it
 	// reaches the peer. A path with a longer round trip at worst takes the kernel.
 	unansweredAfter = time.Second
-	// manyResent packets, if they are most of those sent, are no ordinary loss.
-	manyResent = 200
+	// unansweredReviews are needed too, so that a pause of our own process is no evidence.
+	unansweredReviews = 4
 )
 
 // pathState is what a Conn knows of the ways that its packets took, under its lock.
 type pathState struct {
 	packets PathPackets
 	onQueue bool // during a turn
-	// batchesFail rules out GSO for good. A stuck repair does so only until it arrives.
-	batchesFail bool
-	// doubtedAt is when data first called for an answer.
+	// doubtedAt is when data first called for an answer, and doubts the reviews since.
 	reviewedAt, doubtedAt time.Duration
+	doubts                int
 }
 
 func (s *pathState) countSent() {
@@ -47,11 +46,11 @@ func (s *pathState) countReceived(viaSocket bool, packets int) {
 // one on the new port follows.
 func (c *Conn) changePath(now time.Duration, p *loop.Port) bool {
 	e := c.endpoint
-	if now-c.paths.reviewedAt > reviewEvery {
-		c.reviewPath(now)
-	}
 	if e.device == nil {
 		return false
+	}
+	if now-c.paths.reviewedAt > reviewEvery {
+		c.reviewPath(now)
 	}
 	bypasses := c.route.bypasses()
 	if c.paths.onQueue = e.device.owns(p); bypasses == c.paths.onQueue {
@@ -70,22 +69,17 @@ func (c *Conn) changePath(now time.Duration, p *loop.Port) bool {
 	return true
 }
 
-// reviewPath gives up a shortcut that this host turns out not to allow, although
-// the handshake, which takes none, got through.
+// reviewPath gives up AF_XDP if the peer does not answer it, although the
+// handshake, which takes the kernel, got through. NAT that tracks no connections does that.
 func (c *Conn) reviewPath(now time.Duration) {
 	s := &c.paths
 	s.reviewedAt = now
-	switch stats, answered := c.engine.Progress(); {
-	case !c.route.bypasses():
-		// NAT on a device without checksum offload can spoil every packet of a GSO send.
-		if stats.PacketsResent > manyResent && stats.PacketsResent > stats.PacketsSent/2 {
-			s.batchesFail = true
-		}
-	case s.packets.ReceivedXDP > 0 || answered: // it works
-	case stats.PacketsSent == 0 && stats.PacketsReceived == 0: // nothing calls for an answer
-	case s.doubtedAt == 0:
+	if s.packets.ReceivedXDP > 0 || !c.route.bypasses() || !c.engine.NeverAnswered() {
+		return
+	}
+	if s.doubts++; s.doubts == 1 {
 		s.doubtedAt = now
-	case now-s.doubtedAt > unansweredAfter: // as with NAT that tracks no connections
+	} else if s.doubts >= unansweredReviews && now-s.doubtedAt > unansweredAfter {
 		c.route.fallback = "the peer answers the kernel's packets but not those of AF_XDP, so this host may rewrite or encrypt them"
 	}
 }

@@ -127,15 +127,14 @@ func TestNATOnTheHostItself(t *testing.T) {
 	})
 }
 
-// Too few packets are lost here for their share to show that GSO is at fault.
-func TestShortTransfersSurviveNATThatSpoilsBatches(t *testing.T) {
+func TestTransfersSurviveNATThatSpoilsBatches(t *testing.T) {
 	t.Parallel()
 	testenv.NeedProgram(t, "nft", "nftables")
 	onRoutedHosts(t, "source", func(t *testing.T, l *netlab.Lab, v ipVersion) {
 		configure(t, l.A, "nft 'add table %s n; add chain %[1]s n c { type nat hook postrouting priority 100; }; "+
 			"add rule %[1]s n c meta l4proto udp masquerade to :7000-7999'", v.family)
 		listener := listenEverywhere(t, on(l.B, udp))
-		for _, bytes := range []int64{2500, 5000, 20_000} {
+		for _, bytes := range []int64{2500, 5000, 20_000, 4 << 20} {
 			c := must(on(l.A, udp).tryDial(t, netip.AddrPortFrom(v.of(l.B), 9000).String()))(t)
 			transfer(t, c, must(listener.AcceptConn(within(t, patience)))(t), bytes)
 		}

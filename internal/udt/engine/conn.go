@@ -28,6 +28,7 @@ type Conn struct {
 	arrivals arrivals
 	inbox    inbox
 	mtu      mtuSearch
+	batching batching
 	liveness liveness
 	closing  closing
 

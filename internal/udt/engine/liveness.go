@@ -69,11 +69,11 @@ func (c *Conn) Silent() bool {
 		c.liveness.askedAt > c.liveness.heardAt+c.quiet()+c.quiet()/8
 }
 
-// Stuck reports whether the oldest packet has been lost more often than chance explains.
-func (c *Conn) Stuck() bool {
-	const unlikelyResends = 3
-	s := &c.sender
-	return s.acked < s.next && s.record(s.acked).resends >= unlikelyResends
+// NeverAnswered reports whether data has flowed, one way or the other, and yet
+// the peer has never shown that it gets our packets.
+func (c *Conn) NeverAnswered() bool {
+	t := &c.traffic
+	return t.PacketsSent+t.PacketsReceived > 0 && c.pathRTT.least == 0 && t.BytesAcked == 0
 }
 
 // quiet is the silence after which we ask for a sign of life.

@@ -74,6 +74,7 @@ type end struct {
 	// filter sees each packet that this end sends, and returns false to drop it.
 	filter  func(h wire.Header, body []byte) bool
 	refuse  func() bool // back-pressure
+	singly  bool        // during a Transmit
 	packets int
 	losing  int
 }
@@ -199,6 +200,7 @@ func (p *pair) run(limit time.Duration, done func() bool) bool {
 		for _, e := range [...]*end{p.a, p.b} {
 			e.serve()
 			if e.NextWake() <= p.now {
+				e.singly = e.Singly(p.now)
 				e.Transmit(p.now, e, 0)
 				e.serve()
 			}
