@@ -41,20 +41,20 @@ type Endpoint struct {
 	sharedCap                 engine.SharedCap
 	gate                      engine.Gate
 	replies, resets           throttle
-	sweeping                  atomic.Bool
 	refused, denied, stray    atomic.Uint64
 
-	mu       sync.RWMutex
-	conns    map[wire.SocketID]*Conn
-	byPeer   map[peerKey]*Conn  // by the peer's address and ID
-	failed   map[*Conn]struct{} // ended with data lost, and not closed yet
-	lost     losses             // of those that were closed since
-	departed departed
-	dials    map[wire.SocketID]*dial
-	meetings map[netip.AddrPort]*dial // rendezvous, by peer
-	listener *Listener
-	tenants  []*Endpoint // replaced, never changed in place
-	heir     atomic.Pointer[Endpoint]
+	mu        sync.RWMutex
+	conns     map[wire.SocketID]*Conn
+	byPeer    map[peerKey]*Conn  // by the peer's address and ID
+	failed    map[*Conn]struct{} // ended with data lost, and not closed yet
+	lost      losses             // of those that were closed since
+	departed  departed
+	dials     map[wire.SocketID]*dial
+	meetings  map[netip.AddrPort]*dial // rendezvous, by peer
+	restarted map[netip.AddrPort]bool  // peers for the next sweep; nil if none is due
+	listener  *Listener
+	tenants   []*Endpoint // replaced, never changed in place
+	heir      atomic.Pointer[Endpoint]
 	// holds counts the owner, the listener, and each dial, connection and
 	// tenant. The port is given up with the last.
 	holds          int

@@ -29,24 +29,34 @@ func (e *Endpoint) onUnknown(from *link.Packet, h wire.Header) (believed bool) {
 	if position := wire.Seq(h.Stamp); c != nil && position <= wire.MaxSeq {
 		c.act(func(now time.Duration) { believed = c.engine.Disowned(now, position) })
 	}
-	if believed && e.sweeping.CompareAndSwap(false, true) {
-		go e.sweep(bare(from.From))
+	if believed {
+		e.suspectRestart(bare(from.From))
 	}
 	return believed
 }
 
-// sweepPause keeps the answers to one sweep from starting the next.
-const sweepPause = time.Second
+// sweepDelay gathers the peers for one pass over the endpoint's connections.
+const sweepDelay = 20 * time.Millisecond
 
-// sweep asks after every connection to a peer that seems to have restarted, so
+func (e *Endpoint) suspectRestart(peer netip.AddrPort) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.restarted == nil {
+		e.restarted = map[netip.AddrPort]bool{}
+		time.AfterFunc(sweepDelay, e.sweep)
+	}
+	e.restarted[peer] = true
+}
+
+// sweep asks after every connection to the peers that seem to have restarted, so
 // that the idle ones of a pool do not each fail a request later.
-func (e *Endpoint) sweep(peer netip.AddrPort) {
-	time.AfterFunc(sweepPause, func() { e.sweeping.Store(false) })
-	e.mu.RLock()
-	defer e.mu.RUnlock()
+func (e *Endpoint) sweep() {
+	e.mu.Lock()
+	defer e.mu.Unlock()
 	for _, c := range e.conns {
-		if c.peer == peer {
+		if e.restarted[c.peer] {
 			c.act(func(time.Duration) { c.engine.Ask() })
 		}
 	}
+	e.restarted = nil
 }

@@ -82,20 +82,23 @@ func (n *nat) rebind(t *testing.T) {
 	})
 }
 
+// The second peer restarts right after the first, and then the first again.
 func TestARestartedPeerEndsOldConnections(t *testing.T) {
 	t.Parallel()
-	l := patient().listen(t)
-	n, e := newNAT(t, l), patient().open(t)
-	var pool []*xdpudt.Conn
-	for range 3 {
-		pool = append(pool, must(e.Dial(t.Context(), n.inner.LocalAddr().String()))(t))
-	}
-	n.server.Store(loopback().listen(t).Addr().(*net.UDPAddr))
-	must(pool[0].Write([]byte{1}))(t)
-	for _, c := range pool {
-		check(t, c.SetReadDeadline(time.Now().Add(15*time.Second))) // before any keep-alive
-		_, err := c.Read(make([]byte, 1))
-		wantErr(t, err, xdpudt.ErrReset, syscall.ECONNRESET, xdpudt.ErrPeerLost)
+	e, peers := patient().open(t), []*nat{newNAT(t, patient().listen(t)), newNAT(t, patient().listen(t))}
+	for round := range 3 {
+		n := peers[round%2]
+		var pool []*xdpudt.Conn
+		for range 3 {
+			pool = append(pool, must(e.Dial(t.Context(), n.inner.LocalAddr().String()))(t))
+		}
+		n.server.Store(patient().listen(t).Addr().(*net.UDPAddr))
+		must(pool[0].Write([]byte{1}))(t)
+		for _, c := range pool {
+			check(t, c.SetReadDeadline(time.Now().Add(15*time.Second))) // before any keep-alive
+			_, err := c.Read(make([]byte, 1))
+			wantErr(t, err, xdpudt.ErrReset, syscall.ECONNRESET, xdpudt.ErrPeerLost)
+		}
 	}
 }
 
