@@ -110,7 +110,7 @@ func (e *Endpoint) connect(ctx context.Context, peer netip.AddrPort, timeout tim
 		}
 	}()
 	began := mono.Now()
-	timer := time.NewTimer(0)
+	timer := time.NewTimer(min(d.transmit(began)-began, timeout)) // so even a stalled dial has asked once
 	defer timer.Stop()
 	for {
 		select {
