@@ -142,7 +142,7 @@ func TestAnEndedContextCannotPassForDelivery(t *testing.T) {
 	l := loopback().listen(t)
 	for round := range 20 {
 		e := loopback().open(t)
-		c, s := must(e.Dial(t.Context(), l.Addr().String()))(t), must(l.AcceptConn(t.Context()))(t)
+		c, s := dialFrom(t, e, l)
 		exchange(t, c, s)
 		check(t, c.Flush(t.Context()))
 		sent := [...]func(context.Context) error{c.Shutdown, e.Shutdown}[round%2](ended)

@@ -22,7 +22,7 @@ func clogged(t *testing.T) (e *xdpudt.Endpoint, c, s *xdpudt.Conn) {
 	b := loopback()
 	b.cfg.BufferBytes = 64 << 10
 	e, l := loopback().open(t), b.listen(t)
-	c, s = must(e.Dial(t.Context(), l.Addr().String()))(t), must(l.AcceptConn(t.Context()))(t)
+	c, s = dialFrom(t, e, l)
 	must(c.Write(noise[:120_000]))(t)
 	return e, c, s
 }
@@ -109,7 +109,7 @@ func TestACleanTLSCloseIsNoError(t *testing.T) {
 
 func TestAnIdleCopyHoldsNothingUp(t *testing.T) {
 	e, l := loopback().open(t), loopback().listen(t)
-	c, s := must(e.Dial(t.Context(), l.Addr().String()))(t), must(l.AcceptConn(t.Context()))(t)
+	c, s := dialFrom(t, e, l)
 	idle, feed := io.Pipe()
 	defer feed.Close()
 	go func() { _, _ = io.Copy(c, idle) }()

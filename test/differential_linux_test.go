@@ -276,7 +276,8 @@ func tcpKnows(t *testing.T, c *contestant, end int) bool {
 }
 
 func ourContestant(t *testing.T, e *xdpudt.Endpoint, l *xdpudt.Listener) *contestant {
-	conns := [...]*xdpudt.Conn{must(e.Dial(t.Context(), l.Addr().String()))(t), must(l.AcceptConn(t.Context()))(t)}
+	var conns [2]*xdpudt.Conn
+	conns[0], conns[1] = dialFrom(t, e, l)
 	c := &contestant{}
 	for i, conn := range conns {
 		c.ends[i] = party{conn: conn, abort: conn.Abort}

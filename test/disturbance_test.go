@@ -63,20 +63,19 @@ func TestARemovedInterfaceGivesErrors(t *testing.T) {
 	}
 }
 
-// The four cases share one minute of real time.
+// The four cases share their time. Each pause is longer than PeerTimeout.
 func TestLongPauses(t *testing.T) {
 	t.Parallel()
 	testenv.NeedXDP(t)
-	idle, pause := time.Minute, 30*time.Second
-	var cfg xdpudt.Config
-	if testing.Short() {
-		idle, pause, cfg.PeerTimeout = 5*time.Second, 4*time.Second, 3*time.Second
+	idle, pause, timeout := 6*time.Second, 5*time.Second, 3*time.Second
+	if *fullSize {
+		idle, pause, timeout = time.Minute, 30*time.Second, xdpudt.DefaultPeerTimeout
 	}
 	l := testenv.Pair(t, netlab.Options{})
 	var idlers, paused [][2]*xdpudt.Conn
 	for _, path := range paths {
 		a, b := on(l.A, path), on(l.B, path)
-		a.cfg.PeerTimeout, b.cfg.PeerTimeout = cfg.PeerTimeout, cfg.PeerTimeout
+		a.cfg.PeerTimeout, b.cfg.PeerTimeout = timeout, timeout
 		c, s := connect(t, a, b)
 		idlers = append(idlers, [2]*xdpudt.Conn{c, s})
 		c, s = connect(t, a, b)

@@ -58,18 +58,17 @@ func TestAPortThatLingersCanBeListenedOn(t *testing.T) {
 	bothLinks(t, func(t *testing.T, a, b side) {
 		a.cfg.BufferBytes = 64 << 10
 		var clients []*xdpudt.Conn
-		port := uint16(0)
+		port := b.freePort(t)
 		for round := range 4 {
 			at := b
 			if round == 2 {
 				at.ip, at.cfg.Interface = netip.IPv4Unspecified(), ""
 			}
-			l := must(inside(at, func() (*xdpudt.Listener, error) { return xdpudt.Listen(at.addr(port), &at.cfg) }))(t)
-			port = l.Addr().(*net.UDPAddr).AddrPort().Port()
+			l := must(at.tryListen(at.addr(port)))(t)
 			c, s := must(a.tryDial(t, b.addr(port)))(t), must(l.AcceptConn(t.Context()))(t)
 			must(s.Write(noise[:120_000]))(t)
 			check(t, l.Close())
-			_, err := inside(b, func() (*xdpudt.Listener, error) { return xdpudt.Listen(b.addr(port), &b.cfg) })
+			_, err := b.tryListen(b.addr(port))
 			wantErr(t, err, syscall.EADDRINUSE)
 			check(t, s.Close())
 			clients = append(clients, c)
@@ -79,10 +78,7 @@ func TestAPortThatLingersCanBeListenedOn(t *testing.T) {
 				t.Errorf("read %d bytes", len(got))
 			}
 		}
-		eventually(t, "the port is free for others", func() bool {
-			socket, err := inside(b, func() (net.PacketConn, error) { return net.ListenPacket("udp", b.addr(port)) })
-			return err == nil && socket.Close() == nil
-		})
+		eventually(t, "the port is free for others", func() bool { return b.canBind(port) })
 	})
 }
 

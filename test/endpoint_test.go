@@ -49,11 +49,8 @@ func TestBadConfigsNameTheField(t *testing.T) {
 
 func TestABusyPortIsAnErrorAndAClosedOneIsFree(t *testing.T) {
 	bothLinks(t, func(t *testing.T, a, b side) {
-		listen := func(addr string) (*xdpudt.Listener, error) {
-			return inside(b, func() (*xdpudt.Listener, error) { return xdpudt.Listen(addr, &b.cfg) })
-		}
-		l := must(listen(b.addr(0)))(t)
-		_, err := listen(l.Addr().String())
+		l := must(b.tryListen(b.addr(b.freePort(t))))(t)
+		_, err := b.tryListen(l.Addr().String())
 		wantErr(t, err, syscall.EADDRINUSE)
 
 		// Accepted connections outlive their listener.
@@ -64,7 +61,7 @@ func TestABusyPortIsAnErrorAndAClosedOneIsFree(t *testing.T) {
 		exchange(t, c, s)
 
 		check(t, s.Shutdown(t.Context()))
-		l = must(listen(l.Addr().String()))(t)
+		l = must(b.tryListen(l.Addr().String()))(t)
 		check(t, l.Close())
 	})
 }
@@ -181,11 +178,11 @@ func TestFallbackSaysWhy(t *testing.T) {
 	a.cfg = xdpudt.Config{Interface: "nosuch0", Fallback: true, Logger: slog.New(slog.NewTextHandler(&log, nil))}
 	c, s := connect(t, a, loopback())
 	exchange(t, c, s)
-	if st := c.Stats(); st.Path != xdpudt.PathUDP || !strings.Contains(st.FallbackReason, "nosuch0") || !log.has("nosuch0") {
+	if st := c.Stats(); st.Path != xdpudt.PathUDP || !strings.Contains(st.FallbackReason, "nosuch0") {
 		t.Errorf("path %s, reason %q", st.Path, st.FallbackReason)
 	}
 	check(t, s.Abort())
-	eventually(t, "the reset is logged", func() bool { return log.has("reset by peer") })
+	eventually(t, "the reason and the reset are logged", func() bool { return log.has("nosuch0") && log.has("reset by peer") })
 }
 
 func TestEndpointShutdownDelivers(t *testing.T) {
@@ -238,10 +235,7 @@ func (r resources) within(o resources) bool {
 }
 
 func TestOpeningAndClosingLeaksNothing(t *testing.T) {
-	rounds := 10_000
-	if testing.Short() {
-		rounds = 400
-	}
+	rounds := sized(400, 2000, 10_000)
 	bothLinks(t, func(t *testing.T, a, b side) {
 		before := countResources()
 		l, keeper := b.listen(t), a.open(t) // which keeps a's device attached

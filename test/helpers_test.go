@@ -3,10 +3,12 @@ package test
 import (
 	"context"
 	"errors"
+	"flag"
 	"fmt"
 	"hash/crc32"
 	"io"
 	"math/rand/v2"
+	"net"
 	"net/netip"
 	"testing"
 	"time"
@@ -18,6 +20,20 @@ import (
 
 // patience bounds waits that should end at once, on a machine that may be busy.
 const patience = time.Minute
+
+var fullSize = flag.Bool("full", false, "the long forms: 5,000 uploads, 1,000 messages of 8 MiB, 10,000 connections, a minute's pause, and 1 GiB on every path")
+
+// sized returns what a test takes with -short, by default, or with -full.
+func sized[T any](short, usual, full T) T {
+	switch {
+	case *fullSize:
+		return full
+	case testing.Short():
+		return short
+	default:
+		return usual
+	}
+}
 
 // side is a place to put an endpoint: a lab's host, or loopback if host is nil.
 type side struct {
@@ -42,6 +58,22 @@ func (s side) v6() side {
 }
 
 func (s side) addr(port uint16) string { return netip.AddrPortFrom(s.ip, port).String() }
+
+// freePort returns a port that is free now and, being below the ephemeral
+// ones, is not given to another test while this one has let go of it.
+func (s side) freePort(t testing.TB) (port uint16) {
+	t.Helper()
+	eventually(t, "a port is free", func() bool {
+		port = 10_000 + rand.N[uint16](20_000)
+		return s.canBind(port)
+	})
+	return port
+}
+
+func (s side) canBind(port uint16) bool {
+	socket, err := inside(s, func() (net.PacketConn, error) { return net.ListenPacket("udp", s.addr(port)) })
+	return err == nil && socket.Close() == nil
+}
 
 func inside[T any](s side, f func() (T, error)) (v T, err error) {
 	if s.host == nil {
@@ -103,6 +135,10 @@ func (s side) listen(t testing.TB) *xdpudt.Listener {
 	return must(s.open(t).Listen())(t)
 }
 
+func (s side) tryListen(addr string) (*xdpudt.Listener, error) {
+	return inside(s, func() (*xdpudt.Listener, error) { return xdpudt.Listen(addr, &s.cfg) })
+}
+
 func (s side) tryDial(t testing.TB, addr string) (*xdpudt.Conn, error) {
 	c, err := inside(s, func() (*xdpudt.Conn, error) { return xdpudt.Dial(within(t, patience), addr, &s.cfg) })
 	if err == nil {
@@ -115,6 +151,12 @@ func (s side) dial(t testing.TB, l *xdpudt.Listener) (dialled, accepted *xdpudt.
 	t.Helper()
 	dialled = must(s.tryDial(t, l.Addr().String()))(t)
 	return dialled, must(l.AcceptConn(within(t, patience)))(t)
+}
+
+// dialFrom is dial from an endpoint that is open already.
+func dialFrom(t testing.TB, e *xdpudt.Endpoint, l *xdpudt.Listener) (dialled, accepted *xdpudt.Conn) {
+	t.Helper()
+	return must(e.Dial(t.Context(), l.Addr().String()))(t), must(l.AcceptConn(within(t, patience)))(t)
 }
 
 // connect dials from a to a new listener on b.

@@ -21,7 +21,7 @@ func configure(t *testing.T, h *netlab.Host, format string, args ...any) {
 
 func listenEverywhere(t *testing.T, s side) *xdpudt.Listener {
 	t.Helper()
-	l := must(inside(s, func() (*xdpudt.Listener, error) { return xdpudt.Listen(":9000", &s.cfg) }))(t)
+	l := must(s.tryListen(":9000"))(t)
 	t.Cleanup(func() { _ = l.Endpoint().Close() })
 	return l
 }

@@ -67,16 +67,13 @@ func TestPeersThatNeverReadStayUnderTheCap(t *testing.T) {
 	a, b := loopback(), loopback()
 	a.cfg.MemoryBytes, b.cfg.MemoryBytes = limit, limit
 	e, l := a.open(t), b.listen(t)
-	dial := func() (c, s *xdpudt.Conn) {
-		return must(e.Dial(t.Context(), l.Addr().String()))(t), must(l.AcceptConn(t.Context()))(t)
-	}
 	var hogs sync.WaitGroup
 	var writers, unread []*xdpudt.Conn
 	for range 8 {
-		c, s := dial()
+		c, s := dialFrom(t, e, l)
 		writers, unread = append(writers, c), append(unread, s)
 	}
-	active, activePeer := dial()
+	active, activePeer := dialFrom(t, e, l)
 	for _, c := range writers {
 		check(t, c.SetWriteDeadline(time.Now().Add(500*time.Millisecond)))
 		hogs.Go(func() {

@@ -45,11 +45,7 @@ func otherTraffic(t *testing.T, a, b side) *atomic.Int64 {
 
 func TestAGibibyteArrivesIntact(t *testing.T) {
 	testenv.NeedXDP(t)
-	size := int64(1 << 30)
-	if testing.Short() {
-		size = 4 << 20
-	}
-	for _, tc := range []struct {
+	for i, tc := range []struct {
 		from, to     xdpudt.Path
 		ipv6, routed bool
 	}{
@@ -77,7 +73,11 @@ func TestAGibibyteArrivesIntact(t *testing.T) {
 			}
 			c, s := connect(t, a, b)
 			trips := otherTraffic(t, a, b)
-			transfer(t, c, s, size)
+			usual := int64(128 << 20)
+			if i < 3 {
+				usual = 1 << 30
+			}
+			transfer(t, c, s, sized(4<<20, usual, 1<<30))
 			transfer(t, s, c, 1<<20)
 			eventually(t, "other traffic flows", func() bool { return trips.Load() > 3 })
 
@@ -201,7 +201,7 @@ func TestAWildcardListenerAnswersFromTheDialledAddress(t *testing.T) {
 	eachPath(t, func(t *testing.T, path xdpudt.Path) {
 		l := testenv.Pair(t, netlab.Options{})
 		b := on(l.B, path)
-		listener := must(inside(b, func() (*xdpudt.Listener, error) { return xdpudt.Listen(":9000", &b.cfg) }))(t)
+		listener := must(b.tryListen(":9000"))(t)
 		defer listener.Endpoint().Close()
 		for first, bits := range map[netip.Addr]int{l.B.IPv4: 24, l.B.IPv6: 64} {
 			second := first.Next().Next().Next()

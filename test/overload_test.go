@@ -3,7 +3,6 @@ package test
 import (
 	"bytes"
 	"errors"
-	"flag"
 	"io"
 	"math"
 	"os"
@@ -15,8 +14,6 @@ import (
 
 	"github.com/xdpudt/xdpudt"
 )
-
-var fullSize = flag.Bool("full", false, "overload tests at the default MemoryBytes, with 5,000 uploads and 1,000 messages of 8 MiB")
 
 // peakOf watches a pool until the test ends, and fails it if the bound is passed.
 func peakOf(t *testing.T, name string, used func() int64, limit int64) {
@@ -45,7 +42,7 @@ func bounded(t *testing.T, name string, limit int64) side {
 // stallUploads starts n endless uploads, of which the listener's end reads so much.
 func stallUploads(t testing.TB, e *xdpudt.Endpoint, l *xdpudt.Listener, n int, readBytes int64) (accepted []*xdpudt.Conn) {
 	for range n {
-		c, s := must(e.Dial(t.Context(), l.Addr().String()))(t), must(l.AcceptConn(t.Context()))(t)
+		c, s := dialFrom(t, e, l)
 		go func() {
 			for err := error(nil); err == nil; {
 				_, err = c.Write(noise)
@@ -67,7 +64,7 @@ func TestStalledUploadsLeaveRoom(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			e, l := bounded(t, "the client", limit).open(t), bounded(t, "the server", limit).listen(t)
 			stalled := stallUploads(t, e, l, n, readBytes)
-			c, s := must(e.Dial(t.Context(), l.Addr().String()))(t), must(l.AcceptConn(t.Context()))(t)
+			c, s := dialFrom(t, e, l)
 			transfer(t, c, s, 16<<20)
 			for _, s := range stalled[n-5:] {
 				got := make([]byte, len(noise)-int(readBytes))
@@ -258,7 +255,7 @@ func BenchmarkBesideStalledUploads(b *testing.B) {
 			rate := func() (bitsPerSecond float64) {
 				const rounds, length = 4, 2 * time.Second
 				for range rounds {
-					c, s := must(e.Dial(b.Context(), l.Addr().String()))(b), must(l.AcceptConn(b.Context()))(b)
+					c, s := dialFrom(b, e, l)
 					var stop atomic.Bool
 					time.AfterFunc(length, func() { stop.Store(true) })
 					go func() {

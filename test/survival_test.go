@@ -2,7 +2,6 @@ package test
 
 import (
 	"bytes"
-	"context"
 	"errors"
 	"io"
 	"log/slog"
@@ -225,14 +224,13 @@ func TestDialingAClosedPort(t *testing.T) {
 
 func TestADialWaitsForALateListener(t *testing.T) {
 	t.Parallel()
-	l := loopback().listen(t)
-	addr := l.Addr().String()
-	check(t, l.Endpoint().Close())
-	defer time.AfterFunc(100*time.Millisecond, func() {
-		if l, err := xdpudt.Listen(addr, nil); err == nil {
-			context.AfterFunc(t.Context(), func() { _ = l.Endpoint().Close() })
-		}
-	}).Stop()
-	c := must(xdpudt.Dial(t.Context(), addr, &xdpudt.Config{DialTimeout: never}))(t)
-	check(t, c.Abort())
+	a, sent := patient(), new(largest)
+	a.cfg.Capture = sent
+	addr := a.addr(a.freePort(t))
+	wait := start(t, func() error { _, err := a.tryDial(t, addr); return err })
+	eventually(t, "the first handshake leaves", func() bool { return sent.bytes.Load() > 0 })
+	time.Sleep(10 * time.Millisecond) // so that it usually finds the port closed
+	var l *xdpudt.Listener
+	eventually(t, "no child of another test holds the port", func() bool { l, _ = xdpudt.Listen(addr, nil); return l != nil })
+	check(t, errors.Join(wait(), l.Endpoint().Close()))
 }
