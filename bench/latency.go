@@ -5,6 +5,8 @@ import (
 	"io"
 	"sync"
 	"time"
+
+	"github.com/xdpudt/xdpudt/internal/tool/histogram"
 )
 
 // loadedPingGap keeps the round trips from being a load themselves.
@@ -13,29 +15,34 @@ const loadedPingGap = time.Millisecond
 // roundTrips collects the client's timings.
 type roundTrips struct {
 	mu              sync.Mutex
-	interval, total histogram // of nanoseconds
+	interval, total histogram.Histogram // of nanoseconds
 }
 
 func (r *roundTrips) add(d time.Duration) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.interval.add(int64(d))
-	r.total.add(int64(d))
+	r.interval.Add(int64(d))
+	r.total.Add(int64(d))
 }
 
 // take describes one of r's histograms, and empties it.
-func (r *roundTrips) take(h *histogram) *Latency {
+func (r *roundTrips) take(h *histogram.Histogram) *Latency {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	micros := func(ns int64) float64 { return float64(ns) / 1e3 }
-	l := &Latency{
-		Samples: h.count,
-		Min:     micros(h.least), Mean: h.mean() / 1e3, Max: micros(h.most),
-		P50: micros(h.quantile(0.5)), P90: micros(h.quantile(0.9)),
-		P99: micros(h.quantile(0.99)), P999: micros(h.quantile(0.999)),
-	}
-	*h = histogram{}
+	l := describeTimes(h)
+	*h = histogram.Histogram{}
 	return l
+}
+
+// describeTimes takes a histogram of nanoseconds.
+func describeTimes(h *histogram.Histogram) *Latency {
+	micros := func(ns int64) float64 { return float64(ns) / 1e3 }
+	return &Latency{
+		Samples: h.Count,
+		Min:     micros(h.Least), Mean: h.Mean() / 1e3, Max: micros(h.Most),
+		P50: micros(h.Quantile(0.5)), P90: micros(h.Quantile(0.9)),
+		P99: micros(h.Quantile(0.99)), P999: micros(h.Quantile(0.999)),
+	}
 }
 
 // ping times one message after another until the test's time is up or, beside

@@ -3,6 +3,8 @@ package bench
 import (
 	"cmp"
 	"time"
+
+	"github.com/xdpudt/xdpudt/internal/tool/histogram"
 )
 
 // meter is the state of a test's periodic measurement.
@@ -14,7 +16,7 @@ type meter struct {
 	last time.Time
 	cpu  cpuTime // at from
 	// capacity has each direction's estimates, one per interval.
-	capacity [2]histogram
+	capacity [2]histogram.Histogram
 
 	moved   int64
 	movedAt time.Time
@@ -156,22 +158,22 @@ func (p *PathState) count(packets, lost int64) {
 // their mean and its capacity the median of their estimates.
 func (m *meter) sum(direction int, span Transfer, samples []Sample) Sample {
 	sum := Sample{Omitted: m.warming}
-	var rtt, capacity histogram
+	var rtt, capacity histogram.Histogram
 	transfers := make([]Transfer, len(samples))
 	for i, s := range samples {
 		transfers[i] = s.Transfer
 		sum.XDPUDT.count(s.XDPUDT.Packets, s.XDPUDT.LostPackets)
 		if s.XDPUDT.RTT > 0 {
-			rtt.add(s.XDPUDT.RTT)
+			rtt.Add(s.XDPUDT.RTT)
 		}
 		if s.XDPUDT.Capacity > 0 {
-			capacity.add(int64(s.XDPUDT.Capacity))
+			capacity.Add(int64(s.XDPUDT.Capacity))
 		}
 	}
 	sum.Transfer = sumTransfers(span, transfers)
-	sum.XDPUDT.RTT, sum.XDPUDT.Capacity = int64(rtt.mean()), float64(capacity.quantile(0.5))
-	if capacity.count > 0 {
-		m.capacity[direction].add(capacity.quantile(0.5))
+	sum.XDPUDT.RTT, sum.XDPUDT.Capacity = int64(rtt.Mean()), float64(capacity.Quantile(0.5))
+	if capacity.Count > 0 {
+		m.capacity[direction].Add(capacity.Quantile(0.5))
 	}
 	return sum
 }

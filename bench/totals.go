@@ -72,7 +72,7 @@ func (t *test) finishMeter() *totals {
 		CPU:        processCPU().sub(m.cpu),
 		CPUs:       runtime.GOMAXPROCS(0),
 		Spins:      t.config.Tuning.Spin || t.config.Tuning.BusyPoll,
-		Capacity:   [2]int64{m.capacity[0].quantile(0.5), m.capacity[1].quantile(0.5)},
+		Capacity:   [2]int64{m.capacity[0].Quantile(0.5), m.capacity[1].Quantile(0.5)},
 		Controller: t.conns[0].conn.Stats().Controller,
 		Link:       t.link(),
 		Packets:    PathPackets(t.packets()),
