@@ -1,7 +1,6 @@
 package xdpudt
 
 import (
-	"slices"
 	"time"
 
 	"github.com/xdpudt/xdpudt/internal/datapath/link"
@@ -72,11 +71,6 @@ func (r *runner) Turn(now time.Duration, p *loop.Port, limit int) time.Duration 
 // Send implements engine.Output.
 func (r *runner) Send(head, body []byte) bool {
 	flow := r.route.flow
-	if r.endpoint.heir.Load() != nil && !r.paths.onQueue {
-		r.paths.countSent()
-		_ = r.endpoint.sendNow(flow.Local, flow.Remote, slices.Concat(head, body))
-		return true
-	}
 	if !r.port.Send(flow, head, body) {
 		return false
 	}

@@ -11,6 +11,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/xdpudt/xdpudt/internal/datapath/link"
 	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
 
@@ -82,7 +83,9 @@ func (e *Endpoint) vacate(ctx context.Context) bool {
 	}
 	e.mu.Unlock()
 	if lingers {
-		e.socketPort.Remove()
+		e.socketPort.HandOver(func(f *link.Flow, datagram []byte) {
+			_ = e.holder().socket.SendNow(f.Local.Addr(), f.Remote, datagram) // an error is no worse than a loss
+		})
 		e.closeErr = e.leavePort()
 	}
 	return lingers

@@ -26,7 +26,6 @@ type connTap struct {
 
 	// The rest is under the connection's lock.
 	user tap.User
-	port *loop.Port // during a turn
 	head [wire.HeaderBytes]byte
 }
 
@@ -70,23 +69,16 @@ func (t *connTap) Turn(now time.Duration, p *loop.Port, _ int) time.Duration {
 	}
 	// The connection sets these anew for each turn of its own. GSO is off
 	// because a virtual device would carry a whole batch as one packet.
-	t.port, c.paths.onQueue = p, c.endpoint.device.owns(p)
+	c.port, c.paths.onQueue = p, c.endpoint.device.owns(p)
 	c.route.flow.ECT, c.route.flow.Singly = false, true
 	return t.user.Transmit(now, t)
 }
 
 // Send implements tap.Output.
 func (t *connTap) Send(info uint32, stamp wire.Micros, body []byte) bool {
-	c, flow := t.conn, t.conn.route.flow
+	c := t.conn
 	wire.Header{Lead: uint32(wire.KindDatagram), Info: info, Stamp: stamp, Dest: c.peerID}.Put(&t.head)
-	if !t.port.Send(flow, t.head[:], body) {
-		return false
-	}
-	c.paths.countSent()
-	if c.endpoint.cfg.Capture != nil {
-		c.endpoint.captureSent(flow.Local, flow.Remote, t.head[:], body)
-	}
-	return true
+	return (*runner)(c).Send(t.head[:], body)
 }
 
 // receiveDatagrams takes a run of the tester's packets from the peer. Without a

@@ -25,12 +25,13 @@ type Port struct {
 
 	// The rest belongs to the loop's lock.
 	active, dirty, failed bool
-	quiet                 int  // turns since the last packet
-	moved                 int  // packets in and out since the poller last watched
-	attended              bool // by a reader, in the poller's place
-	detached              bool // out of the poller's set altogether
-	sent                  int  // by the running task
-	full                  bool // the running task was refused
+	quiet                 int                                 // turns since the last packet
+	moved                 int                                 // packets in and out since the poller last watched
+	attended              bool                                // by a reader, in the poller's place
+	detached              bool                                // out of the poller's set altogether
+	sent                  int                                 // by the running task
+	full                  bool                                // the running task was refused
+	heir                  func(f *link.Flow, datagram []byte) // sends for a link that was handed over
 }
 
 // Add puts a link on the loop.
@@ -70,13 +71,24 @@ func (p *Port) Remove() {
 	p.failed = true
 }
 
+// HandOver is Remove for a link whose address passes to another. What its tasks
+// send from now on goes to heir, one datagram at a time.
+func (p *Port) HandOver(heir func(f *link.Flow, datagram []byte)) {
+	p.Remove()
+	p.loop.mu.Lock()
+	defer p.loop.mu.Unlock()
+	p.heir = heir
+}
+
 // Loop returns the loop that serves the port.
 func (p *Port) Loop() *Loop { return p.loop }
 
 // Send queues a datagram, for a task that is taking its turn. It reports false
 // if the link is full; the task is then run again a little later.
 func (p *Port) Send(f *link.Flow, head, body []byte) bool {
-	if !p.failed && !p.link.Send(f, head, body) {
+	if p.heir != nil {
+		p.heir(f, slices.Concat(head, body))
+	} else if !p.failed && !p.link.Send(f, head, body) {
 		if p.flush(); !p.failed && !p.link.Send(f, head, body) {
 			p.full = true
 			return false
