@@ -8,11 +8,13 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math/rand/v2"
 	"net"
 	"net/netip"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"syscall"
 
 	"github.com/xdpudt/xdpudt"
 	"github.com/xdpudt/xdpudt/internal/lab/netlab"
@@ -86,7 +88,9 @@ func (c *cluster) configure() (err error) {
 	if c.authority, err = newAuthority(); err != nil {
 		return err
 	}
-	members := make([]netip.AddrPort, nodeCount)
+	// A node's ports are free until it starts and while it is dead, so they lie
+	// below the ephemeral ones, which any program may be given.
+	members, port := make([]netip.AddrPort, nodeCount), 10_000+rand.N[uint16](20_000)
 	for i := range c.configs {
 		iface, addr, inside := c.host(i)
 		cfg := &c.configs[i]
@@ -97,21 +101,30 @@ func (c *cluster) configure() (err error) {
 		if cfg.Identity, err = c.authority.issue(addr, x509.ExtKeyUsageServerAuth); err != nil {
 			return err
 		}
-		// Free ports are held until all are chosen, so that they differ.
-		for _, port := range []*netip.AddrPort{&cfg.Raft, &cfg.API} {
-			var socket *net.UDPConn
-			if err := inside(func() error {
-				socket, err = net.ListenUDP("udp", &net.UDPAddr{IP: addr.AsSlice()})
-				return err
-			}); err != nil {
+		for _, at := range []*netip.AddrPort{&cfg.Raft, &cfg.API} {
+			if *at, err = freePortAfter(addr, port, inside); err != nil {
 				return err
 			}
-			defer socket.Close()
-			*port = socket.LocalAddr().(*net.UDPAddr).AddrPort()
+			port = at.Port()
 		}
 		members[i] = cfg.Raft
 	}
 	return nil
+}
+
+func freePortAfter(addr netip.Addr, port uint16, inside func(func() error) error) (at netip.AddrPort, err error) {
+	for err = syscall.EADDRINUSE; errors.Is(err, syscall.EADDRINUSE); {
+		port++
+		at = netip.AddrPortFrom(addr, port)
+		err = inside(func() error {
+			socket, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(at))
+			if err != nil {
+				return err
+			}
+			return socket.Close()
+		})
+	}
+	return at, err
 }
 
 func (c *cluster) connect() error {
