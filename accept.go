@@ -136,7 +136,7 @@ func (e *Endpoint) propose(r *route) engine.Proposal {
 	peer := r.flow.Remote.Addr()
 	return engine.Proposal{
 		ID: id, ISN: wire.Seq(random31()), MSS: e.cfg.mss(peer, r.mtu), Messages: e.cfg.Messages, PeerIP: peer,
-		BufferBytes: min(int64(e.cfg.BufferBytes), e.receiveBudget.ShareBytes()),
+		BufferBytes: min(int64(e.cfg.BufferBytes), e.cfg.SharedMemory.receive.ShareBytes()),
 	}
 }
 

@@ -15,7 +15,7 @@ import (
 )
 
 // MaxMessageBytes is the longest message. Small buffers at either end lower it.
-const MaxMessageBytes = engine.MaxMessageBytes
+const MaxMessageBytes = buffer.MaxMessageBytes
 
 // inlineBytes or fewer leave on the writer's goroutine, which saves waking
 // the loop. More go faster with the loop sending while the writer copies.

@@ -15,7 +15,6 @@ import (
 	"github.com/xdpudt/xdpudt/internal/datapath/loop"
 	"github.com/xdpudt/xdpudt/internal/datapath/mono"
 	"github.com/xdpudt/xdpudt/internal/datapath/udplink"
-	"github.com/xdpudt/xdpudt/internal/udt/buffer"
 	"github.com/xdpudt/xdpudt/internal/udt/engine"
 	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
@@ -37,11 +36,10 @@ type Endpoint struct {
 	device     *device
 	fallback   string // why device is nil although cfg.Interface is set
 
-	sendBudget, receiveBudget *buffer.Budget
-	sharedCap                 engine.SharedCap
-	gate                      engine.Gate
-	replies, resets           throttle
-	refused, denied, stray    atomic.Uint64
+	sharedCap              engine.SharedCap
+	gate                   engine.Gate
+	replies, resets        throttle
+	refused, denied, stray atomic.Uint64
 
 	mu        sync.RWMutex
 	conns     map[wire.SocketID]*Conn
@@ -95,7 +93,6 @@ func openAt(local netip.AddrPort, cfg Config, tenants []*Endpoint) (_ *Endpoint,
 	e := &Endpoint{
 		namespace: networkNamespace(), tenants: tenants, owned: true,
 		cfg: cfg, v6Only: cfg.Network == "udp6", holds: 1, released: make(chan struct{}),
-		sendBudget: cfg.SharedMemory.send, receiveBudget: cfg.SharedMemory.receive,
 		conns: map[wire.SocketID]*Conn{}, byPeer: map[peerKey]*Conn{}, failed: map[*Conn]struct{}{},
 		dials: map[wire.SocketID]*dial{}, meetings: map[netip.AddrPort]*dial{},
 	}
@@ -197,10 +194,13 @@ func (e *Endpoint) disown() {
 // takes reports whether a packet for a local address, on our port, is ours.
 func (e *Endpoint) takes(to netip.Addr) bool {
 	own := e.local.Addr()
-	if !own.IsUnspecified() {
-		return own.WithZone("") == to.WithZone("")
-	}
-	return own.Is4() == to.Is4() || own.Is6() && !e.v6Only
+	return own.IsUnspecified() && e.hasVersionOf(to) || own.WithZone("") == to.WithZone("")
+}
+
+// hasVersionOf reports whether the socket speaks an address's version of IP.
+func (e *Endpoint) hasVersionOf(a netip.Addr) bool {
+	own := e.local.Addr()
+	return own.Is4() == a.Is4() || own == netip.IPv6Unspecified() && !e.v6Only
 }
 
 // Addr returns the bound address, a *net.UDPAddr.

@@ -77,8 +77,9 @@ func (c *Conn) logger() *slog.Logger {
 func (c *Conn) logOpened(extended bool) {
 	c.mu.Lock()
 	fallback := c.route.fallback
+	path, _ := c.route.state()
 	c.mu.Unlock()
-	c.logger().Debug("connection opened", "path", c.path(), "extended", extended)
+	c.logger().Debug("connection opened", "path", path, "extended", extended)
 	if fallback != c.endpoint.fallback {
 		c.logger().Info("connection uses kernel UDP", "reason", fallback)
 	}

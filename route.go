@@ -47,8 +47,7 @@ func (r *route) release() {
 // routeTo finds the way to a peer. An unspecified source leaves that to the
 // kernel. If strict, a way that leaves the host by another device is an error.
 func (e *Endpoint) routeTo(source netip.Addr, peer netip.AddrPort, strict bool) (route, error) {
-	if !e.local.Addr().IsUnspecified() && e.local.Addr().Is4() != peer.Addr().Is4() ||
-		e.local.Addr().IsUnspecified() && !e.takes(peer.Addr()) {
+	if !e.hasVersionOf(peer.Addr()) {
 		return route{}, fmt.Errorf("%s cannot reach %s (bind an address of the peer's IP version)", e.local, peer.Addr())
 	}
 	peer, err := zoned(peer, cmp.Or(source.Zone(), e.cfg.Interface))

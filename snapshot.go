@@ -10,13 +10,6 @@ import (
 	"github.com/xdpudt/xdpudt/internal/udt/engine"
 )
 
-func (c *Conn) path() Path {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	path, _ := c.route.state()
-	return path
-}
-
 // reading is what a snapshot takes from a connection at one moment.
 type reading struct {
 	engine.Stats
@@ -95,7 +88,7 @@ func (e *Endpoint) Stats() EndpointStats {
 		st.Path, st.XDPMode, st.Queues = PathXDP, e.device.mode(), len(*e.device.queues.Load())
 	}
 	st.Refused, st.Denied, st.Stray = e.refused.Load(), e.denied.Load(), e.stray.Load()
-	st.MemoryBytes, st.MemoryLimitBytes = e.sendBudget.UsedBytes()+e.receiveBudget.UsedBytes(), e.cfg.MemoryBytes
+	st.MemoryBytes, st.MemoryLimitBytes = e.cfg.SharedMemory.UsedBytes(), e.cfg.MemoryBytes
 	st.Traffic, st.Limited, st.HostDrops = Traffic(traffic), limitTimes(&limited), e.hostDrops()
 	return st
 }

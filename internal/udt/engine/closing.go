@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/xdpudt/xdpudt/cc"
+	"github.com/xdpudt/xdpudt/internal/udt/buffer"
 	"github.com/xdpudt/xdpudt/internal/udt/wire"
 	"github.com/xdpudt/xdpudt/pacing"
 )
@@ -163,10 +164,7 @@ func (c *Conn) endSending(err error) {
 	}
 	c.closing.sendErr = err
 	s.buf.Abandon()
-	for s.records.Len() > 0 {
-		s.records.Pop()
-	}
-	s.records.Trim()
+	s.records = buffer.Ring[record]{}
 	s.acked, s.reached, s.offset = s.next, s.next, s.buf.End()
 	c.recovery = recovery{report: c.recovery.report, progressAt: c.recovery.progressAt}
 	c.outbox = outbox{}

@@ -31,8 +31,6 @@ const (
 	MaxMSS = 9000
 	// MaxWindow is the most packets in flight, far from half the sequence space.
 	MaxWindow = 1 << 22
-	// MaxMessageBytes bounds one message.
-	MaxMessageBytes = buffer.MaxMessageBytes
 )
 
 // Config is what one end decides alone. Zero values select no limit.

@@ -75,13 +75,13 @@ func TestAShortReadKeepsTheMessage(t *testing.T) {
 
 func TestMessageSizeLimits(t *testing.T) {
 	p := newPair(t, setup{messages: true, window: 1 << 18, payload: 532})
-	for _, size := range []int{0, MaxMessageBytes + 1} {
+	for _, size := range []int{0, buffer.MaxMessageBytes + 1} {
 		if _, err := p.a.WriteMessage(make([]byte, size), Never, true); !errors.Is(err, ErrMessageSize) {
 			t.Errorf("%d bytes: %v", size, err)
 		}
 	}
-	p.scratch = make([]byte, MaxMessageBytes)
-	p.wantMessages(p.post(MaxMessageBytes, Never, true))
+	p.scratch = make([]byte, buffer.MaxMessageBytes)
+	p.wantMessages(p.post(buffer.MaxMessageBytes, Never, true))
 }
 
 func TestAReaderThatStallsOnAWholeMessageGivesUpItsTurn(t *testing.T) {

@@ -163,6 +163,24 @@ func (p *pair) deliver(to *end, data []byte, after time.Duration) {
 	heap.Push(&p.air, flight{p.now + after, p.sent, to, data})
 }
 
+// Read copies out as much of a stream as has arrived, which may be nothing.
+func (c *Conn) Read(p []byte) (int, error) {
+	read := 0
+	for read < len(p) {
+		data, err := c.Peek()
+		if len(data) == 0 {
+			if read > 0 {
+				err = nil
+			}
+			return read, err
+		}
+		n := copy(p[read:], data)
+		c.Consume(n)
+		read += n
+	}
+	return read, nil
+}
+
 // serve plays the application, with writes and reads of random sizes.
 func (e *end) serve() {
 	p := e.pair

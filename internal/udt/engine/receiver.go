@@ -123,31 +123,12 @@ func (c *Conn) Peek() ([]byte, error) {
 	return c.receiver.buf.Peek(c.receiver.next), nil
 }
 
-// Consume frees the first n bytes that Peek lent. It reports whether that
-// brought NextWake forward.
-func (c *Conn) Consume(n int) bool {
+// Consume frees the first n bytes that Peek lent.
+func (c *Conn) Consume(n int) {
 	if c.closing.closed {
-		return false
+		return
 	}
 	c.receiver.buf.Consume(n)
 	c.receiver.unreadBytes -= int64(n)
-	return c.taken(n)
-}
-
-// Read copies out as much of a stream as has arrived, which may be nothing.
-func (c *Conn) Read(p []byte) (int, error) {
-	read := 0
-	for read < len(p) {
-		data, err := c.Peek()
-		if len(data) == 0 {
-			if read > 0 {
-				err = nil
-			}
-			return read, err
-		}
-		n := copy(p[read:], data)
-		c.Consume(n)
-		read += n
-	}
-	return read, nil
+	c.taken(n)
 }

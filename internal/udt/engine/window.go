@@ -42,11 +42,11 @@ func (c *Conn) windowLimit() uint64 {
 	return max(r.next, min(limit, r.buf.Affordable(unfinished)))
 }
 
-// taken credits the reader with a read, and reports whether that calls for an ACK.
-func (c *Conn) taken(bytes int) bool {
+// taken credits the reader with a read.
+func (c *Conn) taken(bytes int) {
 	r := &c.receiver
 	r.earnedBytes = min(r.earnedBytes+2*float64(bytes), float64(r.allowance)*float64(c.session.PayloadBytes))
-	return c.checkWindow()
+	c.checkWindow()
 }
 
 // tuneWindow sizes the allowance, given the packets that arrived over a time.
