@@ -86,7 +86,7 @@ func (f *benchFlags) run(cmd *cobra.Command, args []string) (err error) {
 		if f.serve {
 			return f.runServer(cmd.Context(), cfg, p)
 		}
-		return f.runClient(cmd.Context(), cfg, p)
+		return f.access.reach(cmd, cfg, &f.host, &f.port, func() error { return f.runClient(cmd.Context(), cfg, p) })
 	})
 }
 
@@ -117,7 +117,7 @@ func (f *benchFlags) runClient(ctx context.Context, cfg *xdpudt.Config, p *bench
 	defer stop(nil)
 	p.WriteFailed = stop
 	p.Connecting(f.host, f.port, f.options)
-	client := bench.Client{Options: f.options, Watch: f.watch, Config: cfg, FirstPort: int(f.firstPort)}
+	client := bench.Client{Options: f.options, Watch: f.watch, Config: cfg, FirstPort: int(f.firstPort), Wrapper: f.access.key.client()}
 	report, err := client.Run(testCtx, hostPort(f.host, f.port))
 	if errors.Is(err, bench.ErrInterrupted) && ctx.Err() == nil && testCtx.Err() != nil {
 		err = context.Cause(testCtx)
@@ -146,6 +146,7 @@ func (f *benchFlags) runServer(ctx context.Context, cfg *xdpudt.Config, p *bench
 	}
 	defer listener.Endpoint().Close()
 	server := f.server
+	server.Wrapper = f.access.key.server()
 	server.Watch, server.Config, server.Pin = f.watch, cfg, affinity.Pin
 	if !f.output.IsJSON() {
 		server.OutputText = f.output.Text

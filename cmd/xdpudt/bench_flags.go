@@ -39,6 +39,7 @@ type benchFlags struct {
 	fairQueuedRate xdpudt.BitRate
 	firstPort      uint16
 	dialTimeout    time.Duration
+	access         accessFlags
 }
 
 func (f *benchFlags) register(cmd *cobra.Command) {
@@ -68,6 +69,7 @@ func (f *benchFlags) registerCommon(cmd *cobra.Command) {
 	f.watch.Interval, f.watch.StallTimeout, f.peerTimeout = time.Second, 2*time.Minute, xdpudt.DefaultPeerTimeout
 	fs.Uint16VarP(&f.port, "port", "p", defaultBenchPort, "the server's UDP `PORT`")
 	fs.StringVarP(&f.bind, "bind", "B", "", "use the local address `HOST`")
+	f.access.key.register(fs)
 	fs.VarP(units.DurationFlag(&f.watch.Interval, time.Second), "interval", "i", "time between reports; 0 for one at the end")
 	registerOutputFlags(&f.output, fs)
 	fs.FuncP("affinity", "A", "run on CPU `n`; a client's n,m also moves the server to CPU m", f.setAffinity)
@@ -114,6 +116,7 @@ func (f *benchFlags) registerClient(cmd *cobra.Command) {
 	fs.StringVarP(&o.Title, "title", "T", "", "begin every line with `TEXT`")
 	fs.StringVar(&o.ExtraData, "extra-data", "", "put `TEXT` in both ends' JSON")
 	fs.BoolVar(&o.ServerOutput, "get-server-output", false, "print the server's report too")
+	f.access.registerSSH(fs)
 	fs.Uint16Var(&f.firstPort, "cport", 0, "the first stream's local `PORT`; the others follow it")
 	fs.Var(units.DurationFlag(&f.dialTimeout, time.Millisecond), "connect-timeout", "how long to try to reach the server")
 	fs.Var(units.RateFlag(&f.fairQueuedRate), "fq-rate", "the same as -b; the lower of the two applies")

@@ -12,12 +12,14 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/xdpudt/xdpudt"
+	"github.com/xdpudt/xdpudt/internal/tool/transfer"
 	"github.com/xdpudt/xdpudt/internal/udt/units"
 )
 
 // peerFlags are the flags with which send and recv find their one peer.
 type peerFlags struct {
 	link                     linkFlags
+	key                      keyFlag
 	listen, quiet            bool
 	dialTimeout, peerTimeout time.Duration
 	windowBytes              int64
@@ -28,6 +30,7 @@ func (f *peerFlags) register(cmd *cobra.Command) {
 	fs.SortFlags = false
 	fs.BoolVarP(&f.listen, "listen", "l", false, "wait at HOST:PORT for one peer; an empty HOST means every address")
 	fs.BoolVarP(&f.quiet, "quiet", "q", false, "print only warnings and errors")
+	f.key.register(fs)
 	fs.VarP(units.SizeFlag(&f.windowBytes), "window", "w", "bound this end's buffers (default 512M)")
 	f.dialTimeout, f.peerTimeout = xdpudt.DefaultDialTimeout, xdpudt.DefaultPeerTimeout
 	fs.Var(units.DurationFlag(&f.dialTimeout, time.Millisecond), "connect-timeout", "how long to try to reach the peer")
@@ -70,30 +73,34 @@ func warnIfClosed(stream *os.File, consequence string) {
 }
 
 // withPeer calls use with a connection to the peer.
-func (f *peerFlags) withPeer(ctx context.Context, cfg *xdpudt.Config, addr string, use func(*xdpudt.Conn) error) error {
+func (f *peerFlags) withPeer(ctx context.Context, cfg *xdpudt.Config, addr string, use func(transfer.Peer) error) error {
 	cfg.DialTimeout, cfg.PeerTimeout = f.dialTimeout, f.peerTimeout
 	if f.windowBytes > 0 {
 		cfg.BufferBytes = int(max(f.windowBytes, minWindowBytes))
 	}
 	local := ":0"
 	if f.listen {
+		local = addr
+	}
+	if f.listen && f.key.id == nil {
 		// A second sender is refused, not led to think that its data is kept.
-		local, cfg.MaxConns = addr, 1
+		cfg.MaxConns = 1
 	}
 	endpoint, err := xdpudt.Open(local, cfg)
 	if err != nil {
 		return err
 	}
 	defer endpoint.Close()
-	var conn *xdpudt.Conn
+	var peer transfer.Peer
 	if f.listen {
-		conn, err = f.accept(ctx, endpoint)
+		peer, err = f.accept(ctx, endpoint)
 	} else {
-		conn, err = endpoint.Dial(ctx, addr)
+		peer, err = f.dial(ctx, endpoint, addr)
 	}
 	if err != nil {
 		return err
 	}
+	conn := peer.Conn
 	if stats := conn.Stats(); cfg.Interface != "" && stats.Path != xdpudt.PathXDP {
 		if !f.listen {
 			return missedXDPError(addr, cfg.Interface, stats.FallbackReason)
@@ -107,19 +114,39 @@ func (f *peerFlags) withPeer(ctx context.Context, cfg *xdpudt.Config, addr strin
 			}
 		}()
 	}
-	return use(conn)
+	return use(peer)
 }
 
-func (f *peerFlags) accept(ctx context.Context, endpoint *xdpudt.Endpoint) (*xdpudt.Conn, error) {
+func (f *peerFlags) dial(ctx context.Context, endpoint *xdpudt.Endpoint, addr string) (transfer.Peer, error) {
+	conn, err := endpoint.Dial(ctx, addr)
+	if err != nil || f.key.id == nil {
+		return transfer.Peer{Conn: conn, Stream: conn}, err
+	}
+	layer, err := f.key.id.Client(ctx, conn)
+	if err != nil {
+		return transfer.Peer{}, fmt.Errorf("%s: %w", addr, err)
+	}
+	return transfer.Peer{Conn: conn, Stream: layer}, nil
+}
+
+func (f *peerFlags) accept(ctx context.Context, endpoint *xdpudt.Endpoint) (transfer.Peer, error) {
 	listener, err := endpoint.Listen()
 	if err != nil {
-		return nil, err
+		return transfer.Peer{}, err
 	}
 	defer listener.Close()
 	if !f.quiet {
 		warn("listening on %s", listener.Addr())
 	}
-	return listener.AcceptConn(ctx)
+	if f.key.id == nil {
+		conn, err := listener.AcceptConn(ctx)
+		return transfer.Peer{Conn: conn, Stream: conn}, err
+	}
+	layer, err := f.key.id.Accept(ctx, listener, warnOfRefusal)
+	if err != nil {
+		return transfer.Peer{}, err
+	}
+	return transfer.Peer{Conn: layer.Raw, Stream: layer}, nil
 }
 
 // interruptible returns when open does, or when ctx ends: opening a FIFO waits

@@ -2,12 +2,14 @@ package main
 
 import (
 	"context"
+	"fmt"
 	"os"
 
 	"github.com/spf13/cobra"
 
 	"github.com/xdpudt/xdpudt"
 	"github.com/xdpudt/xdpudt/internal/tool/outfile"
+	"github.com/xdpudt/xdpudt/internal/tool/sshargs"
 	"github.com/xdpudt/xdpudt/internal/tool/transfer"
 )
 
@@ -35,6 +37,9 @@ device or a FIFO is written in place.`,
 func receive(ctx context.Context, f *peerFlags, addr, path string) error {
 	dst := &outfile.File{File: os.Stdout}
 	if path != "-" {
+		if info, err := os.Stat(path); err == nil && info.IsDir() {
+			return fmt.Errorf("%s is a directory: name a file, or fill it with rsync -a -e 'xdpudt ssh' HOST:DIR/ %s", path, sshargs.Quote(path))
+		}
 		var err error
 		if dst, err = interruptible(ctx, func() (*outfile.File, error) { return outfile.Create(path) }); err != nil {
 			return err
@@ -43,9 +48,9 @@ func receive(ctx context.Context, f *peerFlags, addr, path string) error {
 	}
 	warnIfClosed(dst.File, "the data will be discarded")
 	return f.link.run(func(cfg *xdpudt.Config) error {
-		return f.withPeer(ctx, cfg, addr, func(conn *xdpudt.Conn) error {
-			defer f.showProgress(dst.File, 0, func() uint64 { return conn.Stats().BytesReceived })()
-			return transfer.Receive(ctx, conn, dst, dst.Commit)
+		return f.withPeer(ctx, cfg, addr, func(peer transfer.Peer) error {
+			defer f.showProgress(dst.File, 0, func() uint64 { return peer.Conn.Stats().BytesReceived })()
+			return transfer.Receive(ctx, peer, dst, dst.Commit)
 		})
 	})
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/xdpudt/xdpudt"
+	"github.com/xdpudt/xdpudt/internal/tool/sshargs"
 	"github.com/xdpudt/xdpudt/internal/tool/transfer"
 	"github.com/xdpudt/xdpudt/internal/udt/units"
 )
@@ -29,7 +30,8 @@ func newSendCommand() *cobra.Command {
 		Long: `Send FILE, or standard input, as one plain UDT stream.
 
 The peer may be "xdpudt recv" or any UDT 4 program. The exit status is 0 only
-once every byte is acknowledged. The stream is not encrypted.`,
+once every byte is acknowledged. The stream is encrypted only with --key.
+For directories, and to resume, see "xdpudt ssh".`,
 		Example: `  xdpudt send HOST:9000 big.iso
   tar c data | xdpudt send -b 2G HOST:9000
   xdpudt send -l --dev eth0 :9000 big.iso`,
@@ -58,9 +60,9 @@ func (f *sendFlags) run(ctx context.Context, addr, path string) error {
 	}
 	return f.link.run(func(cfg *xdpudt.Config) error {
 		cfg.Controller, cfg.MaxRate = f.controller.factory, f.rate
-		return f.withPeer(ctx, cfg, addr, func(conn *xdpudt.Conn) error {
-			hide := f.showProgress(src, size, func() uint64 { return conn.Stats().BytesAcked })
-			unconfirmed, err := transfer.Send(ctx, conn, src, f.patience)
+		return f.withPeer(ctx, cfg, addr, func(peer transfer.Peer) error {
+			hide := f.showProgress(src, size, func() uint64 { return peer.Conn.Stats().BytesAcked })
+			unconfirmed, err := transfer.Send(ctx, peer, src, f.patience)
 			hide()
 			if unconfirmed && f.patience > 0 {
 				warn("every byte has arrived, but after %v the peer has not said that it stored them (--confirm-timeout)", f.patience)
@@ -77,7 +79,7 @@ func bytesLeft(f *os.File) (int64, error) {
 		return 0, err
 	}
 	if info.IsDir() {
-		return 0, fmt.Errorf("%s is a directory: pipe it through tar", f.Name())
+		return 0, fmt.Errorf("%s is a directory: copy it with rsync -a -e 'xdpudt ssh' %s HOST:, or pipe it through tar", f.Name(), sshargs.Quote(f.Name()))
 	}
 	if at, err := f.Seek(0, io.SeekCurrent); err == nil && info.Mode().IsRegular() {
 		return max(info.Size()-at, 0), nil
