@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net"
 	"strconv"
+	"strings"
 	"sync"
 
 	"github.com/xdpudt/xdpudt"
@@ -54,6 +55,7 @@ func (c *Client) Run(ctx context.Context, addr string) (*Report, error) {
 type session struct {
 	test
 	firstPort int
+	granted   xdpudt.BitRate
 	wrapper   Wrapper
 	endpoints []*xdpudt.Endpoint
 }
@@ -103,7 +105,7 @@ func (s *session) connect(ctx context.Context, addr string) error {
 	if err != nil {
 		return err
 	}
-	conn, err := s.dial(ctx, endpoint, addr, append([]byte(controlMagic), protocolVersion))
+	conn, err := s.dial(ctx, endpoint, addr, append([]byte(controlMagic), s.opt.version()))
 	if err != nil {
 		return err
 	}
@@ -113,12 +115,17 @@ func (s *session) connect(ctx context.Context, addr string) error {
 	if host, _, err := net.SplitHostPort(addr); err == nil && host != "" {
 		s.report.Start.ConnectingTo.Host = host
 	}
+	if err := s.fitDatagrams(); err != nil {
+		return err
+	}
 	if err := s.control.send(message{Hello: &s.opt}); err != nil {
 		return err
 	}
 	m, err := s.control.expect(ctx, "an answer", func(m message) bool { return m.Welcome != nil && len(m.Welcome.Cookie) == cookieBytes })
 	if err != nil {
-		if _, refused := errors.AsType[peerError](err); !refused {
+		if told, refused := errors.AsType[peerError](err); refused && strings.Contains(told.text, "and the server 1:") {
+			return fmt.Errorf("the server's release has no -u, and no -S or --dscp for what it sends: upgrade it (%w)", err)
+		} else if !refused {
 			// This may be no server but a receiver, which after an orderly
 			// close would keep the greeting as its file.
 			_ = conn.Abort()
@@ -126,19 +133,17 @@ func (s *session) connect(ctx context.Context, addr string) error {
 		return err
 	}
 	s.welcomed(m.Welcome)
+	s.granted = m.Welcome.Rate
 	if err := s.connectStreams(ctx, conn.RemoteAddr().(*net.UDPAddr), m.Welcome.Cookie); err != nil {
 		return err
 	}
-	s.describeStart()
-	if err := s.awaitReady(ctx); err != nil {
-		return err
-	}
-	return s.sendReady()
+	return s.begin(ctx)
 }
 
 // streamConfig returns the Config of a stream to server.
 func (s *session) streamConfig(server *net.UDPAddr) (xdpudt.Config, error) {
 	cfg := s.config
+	cfg.DSCP = cmp.Or(s.opt.DSCP, cfg.DSCP)
 	// The handshake fixes the largest window, so a large one must be set now.
 	cfg.BufferBytes = max(int(s.opt.WindowBytes), cmp.Or(cfg.BufferBytes, xdpudt.DefaultBufferBytes))
 	headers, leastMTU := 40+8+16, 1280 // IP, UDP and UDT
@@ -191,6 +196,9 @@ func (s *session) connectStreams(ctx context.Context, server *net.UDPAddr, cooki
 
 // measure runs the test and exchanges the totals.
 func (s *session) measure(ctx context.Context) error {
+	if s.opt.Search {
+		return s.search(ctx, s.granted)
+	}
 	local, err := s.run(ctx)
 	if err == nil {
 		err = s.control.send(message{Totals: local})

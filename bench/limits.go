@@ -40,7 +40,12 @@ func (l Limits) grant(o Options, taken xdpudt.BitRate) (xdpudt.BitRate, error) {
 		return 0, nil
 	}
 	asked, left := o.Rate*xdpudt.BitRate(o.dataStreams()), l.Rate-taken
+	if o.Search {
+		asked = 0 // its trials stay within what it is given
+	}
 	switch {
+	case asked == 0 && o.Datagrams && !o.Search:
+		return 0, fmt.Errorf("this server allows %s in all, and nothing slows datagrams down: set a rate with -b", units.FormatRate(float64(l.Rate)))
 	case asked > l.Rate:
 		return 0, fmt.Errorf("this server allows %s in all, and the test asks for %s: lower -b",
 			units.FormatRate(float64(l.Rate)), units.FormatRate(float64(asked)))

@@ -52,6 +52,9 @@ func (w Watch) interval() time.Duration {
 
 func (t *test) startMeter() {
 	t.meter = meter{warming: t.opt.Omit > 0, from: t.origin, last: t.origin, cpu: processCPU(), movedAt: t.origin}
+	if t.opt.Datagrams {
+		return // whose counts began before the go-ahead
+	}
 	for _, s := range t.streams() {
 		s.base = s.reading()
 		s.last = s.base
@@ -81,6 +84,9 @@ func (t *test) tick() {
 		for _, s := range t.streams() {
 			s.base, s.extremes = s.last, extremes{}
 		}
+		if t.opt.Datagrams {
+			t.restartDatagrams()
+		}
 	}
 }
 
@@ -104,6 +110,9 @@ func (t *test) measure(now time.Time) {
 	if t.opt.Latency != "" && t.isClient {
 		iv.XDPUDT.Latency = t.trips.take(&t.trips.interval)
 	}
+	if t.opt.Search {
+		return
+	}
 	if t.keepRows -= len(iv.Streams) + 1; !t.watch.DiscardIntervals || t.keepRows > 0 {
 		t.report.Intervals = append(t.report.Intervals, iv)
 	} else {
@@ -119,6 +128,9 @@ func (s *stream) sample(span Transfer, omitted bool) Sample {
 	s.last = now
 	span.Socket, span.Sender = s.socket(), s.sends
 	sample := Sample{Transfer: span.with(now.payload - was.payload), Omitted: omitted, XDPUDT: s.pathState(was, now)}
+	if s.tap != nil {
+		return s.sampleDatagrams(sample, was, now)
+	}
 	state := &SenderState{
 		Cwnd:       cmp.Or(now.WindowBytes, int64(float64(now.PacingRate)/8*now.RTT.Seconds())),
 		PeerWindow: now.PeerWindowBytes,
@@ -163,6 +175,11 @@ func (m *meter) sum(direction int, span Transfer, samples []Sample) Sample {
 	for i, s := range samples {
 		transfers[i] = s.Transfer
 		sum.XDPUDT.count(s.XDPUDT.Packets, s.XDPUDT.LostPackets)
+		if rate := s.XDPUDT.DatagramRate; rate != nil {
+			sum.XDPUDT.DatagramRate = cmp.Or(sum.XDPUDT.DatagramRate, new(DatagramRate))
+			sum.XDPUDT.PacketsPerSecond += rate.PacketsPerSecond
+			sum.XDPUDT.Duplicates += rate.Duplicates
+		}
 		if s.XDPUDT.RTT > 0 {
 			rtt.Add(s.XDPUDT.RTT)
 		}
@@ -198,5 +215,6 @@ func sumTransfers(span Transfer, transfers []Transfer) Transfer {
 			*span.Retransmits += *t.Retransmits
 		}
 	}
+	span.Datagrams = sumDatagrams(transfers)
 	return span.with(bytes)
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/xdpudt/xdpudt"
 	"github.com/xdpudt/xdpudt/cc"
+	"github.com/xdpudt/xdpudt/internal/tool/datagram"
 )
 
 // Forever is the Duration of a test that runs until its context ends.
@@ -19,6 +20,8 @@ const Forever time.Duration = -1
 
 const (
 	defaultDuration   = 10 * time.Second
+	defaultTrial      = time.Second
+	minTrial          = 100 * time.Millisecond
 	defaultBlockBytes = 128 << 10
 	defaultPingBytes  = 64
 	defaultStall      = 2 * time.Minute
@@ -73,6 +76,19 @@ type Options struct {
 	// MSS caps the payload of a packet, in bytes. Zero follows the route.
 	MSS int `json:"mss"`
 
+	// DSCP is the class of the streams' packets at both ends, from 0 to 63.
+	DSCP int `json:"dscp,omitempty"`
+
+	// Datagrams replaces each stream with UDP datagrams of BlockBytes, which are
+	// neither repaired nor slowed down. A BlockBytes of zero then selects a TCP
+	// segment's size. Controller, WindowBytes and MSS do not apply.
+	Datagrams bool `json:"datagrams,omitempty"`
+	// Search makes a datagram test look for the highest rate that loses no more than
+	// the share SearchLoss, for each standard frame or else for BlockBytes. Duration
+	// is that of one trial, by default a second. Rate is the wire's, framing included.
+	Search     bool    `json:"search,omitempty"`
+	SearchLoss float64 `json:"search_loss,omitempty"`
+
 	// Verify has the receivers compare every byte with what was sent.
 	Verify  bool        `json:"verify"`
 	Latency LatencyMode `json:"latency"`
@@ -121,7 +137,7 @@ func (o Options) Validate() error {
 
 // resolve checks the options and fills in their defaults.
 func (o Options) resolve() (Options, error) {
-	if err := cmp.Or(o.checkConflicts(), o.checkRanges()); err != nil {
+	if err := cmp.Or(o.checkConflicts(), o.checkRanges(), o.checkDatagrams()); err != nil {
 		return o, err
 	}
 	if o.Controller != "" {
@@ -133,11 +149,16 @@ func (o Options) resolve() (Options, error) {
 	if o.Latency == LatencyIdle {
 		o.BlockBytes = cmp.Or(o.BlockBytes, defaultPingBytes)
 	}
-	o.BlockBytes = cmp.Or(o.BlockBytes, defaultBlockBytes)
-	if o.Blocks > maxBytes/o.BlockBytes {
+	if o.Search {
+		o.Duration = cmp.Or(o.Duration, defaultTrial)
+	}
+	if !o.Datagrams { // whose size depends on the path
+		o.BlockBytes = cmp.Or(o.BlockBytes, defaultBlockBytes)
+	}
+	if o.Blocks > maxBytes/cmp.Or(o.BlockBytes, defaultBlockBytes) {
 		return o, errors.New("the block count (-k) is too large")
 	}
-	if o.quota() == 0 {
+	if o.Bytes == 0 && o.Blocks == 0 {
 		o.Duration = cmp.Or(o.Duration, defaultDuration)
 	}
 	return o, nil
@@ -174,12 +195,41 @@ func (o Options) checkRanges() error {
 		return errors.New("the rate (-b) must be from 1K to 10T bits per second, or 0 for no limit")
 	case o.WindowBytes < 0 || o.WindowBytes > math.MaxInt32:
 		return errors.New("the window (-w) must be under 2G")
+	case o.DSCP < 0 || o.DSCP > 63:
+		return errors.New("the class (--dscp) must be from 0 to 63")
 	case o.MSS < 0:
 		return errors.New("the segment size (-M) cannot be negative")
 	case len(o.Title) > maxLabelBytes || len(o.ExtraData) > maxLabelBytes:
 		return fmt.Errorf("the title (-T) and the extra data may have %d bytes each", maxLabelBytes)
 	}
 	return nil
+}
+
+func (o Options) checkDatagrams() error {
+	switch {
+	case o.Search && !o.Datagrams:
+		return errors.New("a search (--search) sends datagrams: add -u")
+	case o.Datagrams && o.Latency == LatencyIdle:
+		return errors.New("an idle latency test sends no datagrams (-u): use --latency=load")
+	case o.Datagrams && o.BlockBytes != 0 && o.BlockBytes < datagram.MinBytes:
+		return fmt.Errorf("a datagram (-l) must have at least %d bytes", datagram.MinBytes)
+	case !(o.SearchLoss >= 0 && o.SearchLoss < 1):
+		return errors.New("the loss that a search allows must be from 0 to under 100%")
+	case o.Search && (o.Bytes != 0 || o.Blocks != 0 || o.Omit != 0 || o.Latency != "" || o.ServerOutput):
+		return errors.New("a search runs timed trials of its own: leave out -n, -k, -O, --latency and --get-server-output")
+	case o.Search && o.Duration != 0 && o.Duration < minTrial:
+		return fmt.Errorf("each trial of a search (-t) must last at least %v", minTrial)
+	}
+	return nil
+}
+
+// version returns the oldest protocol that can run the test. A server ignores
+// options that it does not know, so only the version makes it refuse them.
+func (o Options) version() byte {
+	if o.Datagrams || o.DSCP != 0 && (o.Reverse || o.Bidir) {
+		return datagramVersion
+	}
+	return protocolVersion
 }
 
 // quota returns the bytes that end the test in each direction, or 0.

@@ -10,6 +10,8 @@ import (
 	"strings"
 	"time"
 	"unicode"
+
+	"github.com/xdpudt/xdpudt"
 )
 
 // Every connection opens with eight bytes that say what it is for.
@@ -24,12 +26,17 @@ import (
 //	each sender half-closes its streams, and each receiver reads to the end
 //	client: Totals     server: Totals
 //
+// In a search, all from Ready on is repeated after each Trial that the client sends.
+// It sends Found for each size, and at last both send one without any.
+//
 // Either end may send Stop to end the flow early, or Error to give up.
 const (
 	controlMagic    = "XUDTBNCH"
 	streamMagic     = "XUDTDATA"
 	magicBytes      = 8
 	protocolVersion = 1
+	// datagramVersion adds datagrams, searches, and a class for what a server sends.
+	datagramVersion = 2
 
 	cookieBytes       = 26
 	streamHeaderBytes = magicBytes + cookieBytes + 2
@@ -52,6 +59,8 @@ type message struct {
 	Ready   *Link    `json:"ready,omitempty"`
 	Stop    bool     `json:"stop,omitempty"`
 	Totals  *totals  `json:"totals,omitempty"`
+	Trial   *trial   `json:"trial,omitempty"`
+	Found   *Search  `json:"found,omitempty"`
 	Error   string   `json:"error,omitempty"`
 }
 
@@ -59,6 +68,8 @@ type welcome struct {
 	Cookie  string `json:"cookie"`
 	Test    int    `json:"test"`
 	Overlap bool   `json:"overlap"`
+	// Rate is the test's part of the server's limit, or zero.
+	Rate xdpudt.BitRate `json:"bits_per_second,omitempty"`
 }
 
 func writeMessage(w io.Writer, m message) error {

@@ -3,7 +3,7 @@ package bench
 import "github.com/xdpudt/xdpudt"
 
 // Report is one end's account of a test. It encodes to the JSON of an iperf3
-// TCP test; what iperf3 lacks is under the keys named "xdpudt". Round-trip
+// TCP or UDP test; what iperf3 lacks is under the keys named "xdpudt". Round-trip
 // times are in microseconds, other times in seconds, and windows in bytes.
 type Report struct {
 	Start     Start      `json:"start"`
@@ -62,7 +62,7 @@ type Address struct {
 	Port int    `json:"port"`
 }
 
-// TestStart repeats the Options. Reverse and Bidir are 0 or 1. TOS, FQRate,
+// TestStart repeats the Options. Reverse and Bidir are 0 or 1. FQRate,
 // GSO and GRO stand for options that only iperf3 has, and are 0.
 type TestStart struct {
 	Protocol      string  `json:"protocol"`
@@ -94,7 +94,10 @@ type Transfer struct {
 	// Retransmits counts packets. It is nil in a receiver's figures.
 	Retransmits *int64 `json:"retransmits,omitempty"`
 	// Sender is true if the end that made the report sends this data.
+	// In a datagram test's totals it tells the sender's figures from the receiver's.
 	Sender bool `json:"sender"`
+	// Datagrams is nil in a stream test.
+	*Datagrams
 }
 
 // Interval is one periodic measurement. A sender counts each byte when it
@@ -138,19 +141,24 @@ type SenderState struct {
 // PathState is what the packets showed of the path.
 type PathState struct {
 	RTT int64 `json:"rtt"`
-	// LostPackets of Packets went missing, and were sent again.
+	// LostPackets of Packets went missing, and in a stream test were sent again.
 	Packets     int64   `json:"packets"`
 	LostPackets int64   `json:"lost_packets"`
 	LostPercent float64 `json:"lost_percent"`
 	// Capacity is the narrowest link's rate in IP packets, or 0 if unknown.
 	Capacity float64 `json:"capacity_bits_per_second"`
+	// DatagramRate is nil in a stream test.
+	*DatagramRate
 }
 
 // End holds the totals, without the warm-up. If the peer's figures never
 // arrived, its side has what this end knows: the bytes acknowledged or received.
 type End struct {
 	Streams []StreamTotals `json:"streams,omitzero"`
-	SumSent Transfer       `json:"sum_sent,omitzero"`
+	// Only a datagram test has these two: the bytes sent, with the receiver's loss and jitter.
+	Sum             *Transfer `json:"sum,omitempty"`
+	SumBidirReverse *Transfer `json:"sum_bidir_reverse,omitempty"`
+	SumSent         Transfer  `json:"sum_sent,omitzero"`
 	// SumReceived is the headline: what the receiver counted.
 	SumReceived             Transfer  `json:"sum_received,omitzero"`
 	SumSentBidirReverse     *Transfer `json:"sum_sent_bidir_reverse,omitempty"`
@@ -164,6 +172,8 @@ type End struct {
 type StreamTotals struct {
 	Sender   SenderTotals `json:"sender"`
 	Receiver Transfer     `json:"receiver"`
+	// UDP is the stream's part of End.Sum.
+	UDP *Transfer `json:"udp,omitempty"`
 }
 
 // SenderTotals adds to a Transfer the extremes of the sender's intervals.
@@ -206,6 +216,7 @@ type Summary struct {
 	Verified    bool        `json:"verified"`
 	LatencyMode LatencyMode `json:"latency_mode,omitempty"`
 	Latency     *Latency    `json:"latency,omitempty"`
+	Search      *Search     `json:"search,omitempty"`
 }
 
 // Link is how one end's packets travel.
@@ -236,6 +247,8 @@ type Direction struct {
 	Bottleneck Bottleneck `json:"bottleneck,omitempty"`
 	// Evidence is the reason for naming that bottleneck, in words.
 	Evidence string `json:"bottleneck_evidence,omitempty"`
+	// DatagramTotals is nil unless both ends of a datagram test gave their totals.
+	*DatagramTotals
 }
 
 // Bottleneck is what kept a direction from going faster.
@@ -250,8 +263,8 @@ const (
 	BottleneckHostDrops   Bottleneck = "host drops"
 )
 
-// Latency describes round trips from the client's write to its read, in
-// microseconds. The percentiles are within 0.4%, and the rest exact.
+// Latency describes round trips from the client's write to its read, or a
+// variation in delay, in microseconds. The percentiles are within 0.4%, and the rest exact.
 type Latency struct {
 	Samples int64   `json:"samples"`
 	Min     float64 `json:"min"`

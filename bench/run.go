@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/xdpudt/xdpudt"
+	"github.com/xdpudt/xdpudt/internal/datapath/tap"
 )
 
 // ErrInterrupted is the error of a test whose context ended. The report then
@@ -31,8 +32,11 @@ type test struct {
 	control  *control
 	pattern  pattern
 	// conns has the data streams, then the stream for round trips, if any.
-	conns []*stream
-	trips roundTrips
+	conns  []*stream
+	trips  roundTrips
+	tester tester
+	// peerReady is set if the peer's go-ahead came before it was awaited.
+	peerReady bool
 
 	// A server sets these. police is given the bytes moved so far.
 	overlapped func() bool
@@ -41,8 +45,9 @@ type test struct {
 
 	// origin is when this end began to send or, if it sends nothing, arrival.
 	// arrival is the earliest time at which the peer's data could be here.
-	origin, arrival time.Time
-	meter           meter
+	// began precedes both, and every trial of a search.
+	began, origin, arrival time.Time
+	meter                  meter
 
 	// stopping ends when the senders are to stop early.
 	stopping context.Context
@@ -70,26 +75,18 @@ func (t *test) attach(i int, conn channel) error {
 	if i == t.opt.dataStreams() {
 		return nil
 	}
+	if t.opt.DSCP != 0 {
+		tap.Of(conn.Conn).SetDSCP(uint8(t.opt.DSCP))
+	}
 	s.sends = t.opt.clientSends(i) == t.isClient
+	if t.opt.Datagrams {
+		t.openTap(s)
+		return nil
+	}
 	if t.isClient {
 		s.headerBytes = streamHeaderBytes
 	}
 	return s.configure(t.opt)
-}
-
-// sendReady lets the peer begin. Its data needs at least a round trip from now,
-// so a receiver that starts its clock then cannot overstate the rate.
-func (t *test) sendReady() error {
-	t.arrival = time.Now().Add(t.control.conn.Stats().MinRTT)
-	return t.control.send(message{Ready: new(t.link())})
-}
-
-func (t *test) awaitReady(ctx context.Context) error {
-	m, err := t.control.expect(ctx, "its go-ahead", func(m message) bool { return m.Ready != nil })
-	if err == nil {
-		t.report.XDPUDT.Remote = m.Ready.printable()
-	}
-	return err
 }
 
 // run moves the data, and returns this end's totals even if that fails.
@@ -107,9 +104,10 @@ func (t *test) run(ctx context.Context) (*totals, error) {
 	t.startMeter()
 	endings := make(chan ending, len(t.conns))
 	for _, s := range t.conns {
+		s.ending = ending{}
 		go func() { endings <- t.carry(draining, s) }()
 	}
-	if t.watch.Observer != nil {
+	if t.watch.Observer != nil && !t.opt.Search {
 		t.watch.Observer.Started(t.report)
 	}
 	err := t.supervise(ctx, endings)
@@ -119,6 +117,10 @@ func (t *test) run(ctx context.Context) (*totals, error) {
 // carry does a stream's work, on its own goroutine.
 func (t *test) carry(ctx context.Context, s *stream) (end ending) {
 	switch {
+	case s.sender != nil:
+		end = t.sendDatagrams(ctx, s)
+	case s.receiver != nil:
+		end = t.receiveDatagrams(ctx, s)
 	case s.sends:
 		end = t.send(ctx, s)
 	case s.index < t.opt.dataStreams():
@@ -199,7 +201,8 @@ func (t *test) onMessage(m message) error {
 func (t *test) patrol() error {
 	var moved int64
 	for _, s := range t.conns {
-		moved += s.reading().payload
+		r := s.reading()
+		moved += r.payload + r.received.Duplicates*t.opt.BlockBytes
 	}
 	now, m := time.Now(), &t.meter
 	if moved != m.moved {
@@ -211,6 +214,9 @@ func (t *test) patrol() error {
 	}
 	if t.opt.Duration > 0 && age > t.opt.Omit+t.opt.Duration+drainTimeout {
 		return fmt.Errorf("the streams are still open %v after the test's end", drainTimeout)
+	}
+	if t.opt.Search {
+		age = now.Sub(t.began)
 	}
 	if t.police != nil {
 		return t.police(age, moved)
@@ -232,8 +238,8 @@ func (t *test) awaitTotals(ctx context.Context) error {
 		}
 		t.remote = m.Totals
 	}
-	if len(t.remote.Streams) != t.opt.dataStreams() {
-		return fmt.Errorf("the %s's totals are for another number of streams", t.control.peer)
+	if len(t.remote.Streams) != t.opt.dataStreams() || t.opt.Datagrams && t.remote.Host == nil {
+		return fmt.Errorf("the %s's totals are for another test", t.control.peer)
 	}
 	if t.remote.Stopped {
 		return t.onMessage(message{Stop: true})
@@ -247,6 +253,7 @@ func (t *test) end(ctx context.Context, failure error) error {
 	if failure != nil && ctx.Err() != nil && t.origin.IsZero() {
 		failure = t.interrupted()
 	}
+	t.closeTester()
 	if t.control != nil {
 		t.control.close(failure)
 	}

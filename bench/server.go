@@ -165,15 +165,18 @@ func (v *service) ended(err error) {
 }
 
 func (v *service) admit(ctx context.Context, t *test, version byte) (*seat, error) {
-	if version != protocolVersion {
+	if version != protocolVersion && version != datagramVersion {
 		return nil, fmt.Errorf("the client speaks version %d of the test protocol and the server %d: use the same release of xdpudt at both ends",
-			version, protocolVersion)
+			version, datagramVersion)
 	}
 	m, err := t.control.expect(ctx, "a request", func(m message) bool { return m.Hello != nil })
 	if err != nil {
 		return nil, err
 	}
 	if t.opt, err = m.Hello.resolve(); err != nil {
+		return nil, err
+	}
+	if err := t.fitDatagrams(); err != nil {
 		return nil, err
 	}
 	if t.opt.ServerCPU != nil && v.Pin == nil {
@@ -203,6 +206,13 @@ func (v *service) host(ctx context.Context, t *test, seat *seat) error {
 	if err := gather(ctx, t, seat); err != nil {
 		return err
 	}
+	if t.opt.Search {
+		if err := t.serveSearch(ctx, seat.rate); err != nil {
+			return err
+		}
+		leave()
+		return t.control.send(message{Found: &Search{}})
+	}
 	local, err := t.run(ctx)
 	leave()
 	if err == nil {
@@ -223,32 +233,32 @@ func (v *service) host(ctx context.Context, t *test, seat *seat) error {
 
 // gather waits for the client's streams, and agrees on the start.
 func gather(ctx context.Context, t *test, seat *seat) error {
-	w := &welcome{Cookie: seat.cookie, Test: seat.number, Overlap: seat.overlap.Load()}
+	w := &welcome{Cookie: seat.cookie, Test: seat.number, Overlap: seat.overlap.Load(), Rate: seat.rate}
 	t.welcomed(w)
 	if err := t.control.send(message{Welcome: w}); err != nil {
 		return err
 	}
 	timeout := time.After(phaseTimeout)
-	for joined := range t.conns {
+	for joined := 0; joined < len(t.conns); joined++ {
 		select {
 		case j := <-seat.joiners:
 			if err := t.attach(j.index, j.conn); err != nil {
 				return err
 			}
-		case _, open := <-t.control.in:
-			if open {
+		case m, open := <-t.control.in:
+			if !open {
+				return t.control.err
+			}
+			if m.Ready == nil || !t.opt.serverReadyLast() || t.peerReady {
 				return errors.New("the client sent a message out of turn")
 			}
-			return t.control.err
+			t.report.XDPUDT.Remote, t.peerReady = m.Ready.printable(), true // it has overtaken a stream
+			joined--
 		case <-timeout:
 			return fmt.Errorf("only %d of %d streams connected within %v", joined, len(t.conns), phaseTimeout)
 		case <-ctx.Done():
 			return ctx.Err()
 		}
 	}
-	t.describeStart()
-	if err := t.sendReady(); err != nil {
-		return err
-	}
-	return t.awaitReady(ctx)
+	return t.begin(ctx)
 }

@@ -2,6 +2,7 @@ package bench
 
 import (
 	"cmp"
+	"context"
 	"net"
 	"time"
 
@@ -64,7 +65,10 @@ func (t *test) describeStart() {
 	start.TestStart = TestStart{
 		Protocol: "UDT", NumStreams: o.Streams, BlockBytes: o.BlockBytes,
 		Omit: o.Omit.Seconds(), Duration: max(o.Duration, 0).Seconds(), Bytes: o.Bytes, Blocks: o.Blocks,
-		TargetBitrate: int64(o.Rate),
+		TargetBitrate: int64(o.Rate), TOS: o.DSCP << 2,
+	}
+	if o.Datagrams {
+		start.TestStart.Protocol, start.MSS, start.DefaultMSS = "UDP", 0, 0
 	}
 	if t.watch.Interval >= 0 {
 		start.TestStart.Interval = t.watch.interval().Seconds()
@@ -75,4 +79,58 @@ func (t *test) describeStart() {
 	if o.Bidir {
 		start.TestStart.Bidir = 1
 	}
+}
+
+// begin comes once the streams are connected, and returns when data may flow.
+func (t *test) begin(ctx context.Context) error {
+	t.describeStart()
+	if t.opt.Datagrams {
+		t.openTester()
+	}
+	t.began = time.Now()
+	return t.agreeOnStart(ctx)
+}
+
+// agreeOnStart exchanges the go-aheads. Datagrams could drown the repair of a lost
+// one, so an end that sends none speaks last.
+func (t *test) agreeOnStart(ctx context.Context) error {
+	if t.opt.Datagrams {
+		t.restartDatagrams()
+		defer t.tester.pulse.Beat()
+	}
+	if t.isClient == t.opt.serverReadyLast() {
+		if err := t.sendReady(); err != nil {
+			return err
+		}
+		return t.awaitReady(ctx)
+	}
+	err := t.awaitReady(ctx)
+	if err == nil {
+		err = t.sendReady()
+	}
+	if err == nil && t.opt.Datagrams && t.opt.Bidir {
+		err = t.awaitReadyTaken(ctx)
+	}
+	return err
+}
+
+func (o Options) serverReadyLast() bool { return o.Datagrams && !o.Reverse && !o.Bidir }
+
+// sendReady lets the peer begin. Its data needs at least a round trip from now,
+// so a receiver that starts its clock then cannot overstate the rate.
+func (t *test) sendReady() error {
+	t.arrival = time.Now().Add(t.control.conn.Stats().MinRTT)
+	return t.control.send(message{Ready: new(t.link())})
+}
+
+func (t *test) awaitReady(ctx context.Context) error {
+	if t.peerReady {
+		t.peerReady = false
+		return nil
+	}
+	m, err := t.control.expect(ctx, "its go-ahead", func(m message) bool { return m.Ready != nil })
+	if err == nil {
+		t.report.XDPUDT.Remote = m.Ready.printable()
+	}
+	return err
 }

@@ -10,6 +10,8 @@ import (
 
 	"github.com/xdpudt/xdpudt"
 	"github.com/xdpudt/xdpudt/cc"
+	"github.com/xdpudt/xdpudt/internal/datapath/tap"
+	"github.com/xdpudt/xdpudt/internal/tool/datagram"
 )
 
 // firstSocket is the number of iperf3's first stream, which scripts look for.
@@ -22,6 +24,10 @@ type stream struct {
 	sends bool
 	// headerBytes were written before the payload.
 	headerBytes int64
+	// A stream of datagrams has a tap, and one of the two users.
+	tap      tap.Tap
+	sender   *datagram.Sender
+	receiver *datagram.Receiver
 
 	// The stream's goroutine stores these three.
 	read, written atomic.Int64
@@ -45,8 +51,10 @@ type ending struct {
 // reading is a stream's counters at one moment.
 type reading struct {
 	xdpudt.Stats
-	payload int64 // bytes sent once, or read
-	acked   int64
+	payload  int64 // bytes sent once, or read
+	acked    int64
+	sent     datagram.Sent
+	received datagram.Received
 }
 
 func (s *stream) socket() int { return firstSocket + s.index }
@@ -55,6 +63,12 @@ func (s *stream) reading() reading {
 	written := s.written.Load()
 	r := reading{Stats: s.conn.Stats(), payload: s.read.Load()}
 	switch {
+	case s.sender != nil:
+		r.sent = s.sender.Sent()
+		r.payload = r.sent.Bytes
+	case s.receiver != nil:
+		r.received = s.receiver.Received()
+		r.payload = r.received.Bytes
 	case !s.sends:
 	case s.conn.layer == nil:
 		r.payload, r.acked = max(int64(r.BytesSent)-s.headerBytes, 0), max(int64(r.BytesAcked)-s.headerBytes, 0)

@@ -13,7 +13,8 @@ type flow struct {
 	clientSends      bool
 	sender, receiver *totals
 	// first and end bound the indices of the direction's streams.
-	first, end int
+	first, end  int
+	headerBytes int64 // of a datagram's frame
 }
 
 // conclude writes both ends' totals into the report, and returns the test's
@@ -31,21 +32,10 @@ func (t *test) conclude(local *totals, failure error) error {
 	r.End.Streams = []StreamTotals{}
 	r.End.CPU = cpuPercent(local, remote)
 
-	forward := t.flow(0, local, remote)
-	r.End.SumSent, r.End.SumReceived = t.addStreams(forward)
-	r.End.SenderCongestion, r.End.ReceiverCongestion = printable(forward.sender.Controller), printable(forward.receiver.Controller)
-	if t.opt.Latency == LatencyIdle {
-		idle := Transfer{End: local.Elapsed.Seconds(), Sender: t.isClient}.with(0)
-		r.End.SumSent, r.End.SumReceived = idle, idle
-		r.End.SumSent.Retransmits = new(int64)
+	if t.opt.Datagrams {
+		t.concludeDatagrams(local, remote, failure == nil && t.remote != nil)
 	} else {
-		x.Direction = forward.describe(0, failure == nil)
-	}
-	if t.opt.Bidir {
-		back := t.flow(1, local, remote)
-		sent, received := t.addStreams(back)
-		r.End.SumSentBidirReverse, r.End.SumReceivedBidirReverse = &sent, &received
-		x.BidirReverse = new(back.describe(1, failure == nil))
+		t.concludeStreams(local, remote, failure == nil)
 	}
 	if failure == nil && t.stopped == nil {
 		failure = t.audit(local, remote)
@@ -54,8 +44,31 @@ func (t *test) conclude(local *totals, failure error) error {
 	return failure
 }
 
+func (t *test) concludeStreams(local, remote *totals, bothEnds bool) {
+	r, x := t.report, &t.report.XDPUDT
+	forward := t.flow(0, local, remote)
+	r.End.SumSent, r.End.SumReceived = t.addStreams(forward)
+	r.End.SenderCongestion, r.End.ReceiverCongestion = printable(forward.sender.Controller), printable(forward.receiver.Controller)
+	if t.opt.Latency == LatencyIdle {
+		idle := Transfer{End: local.Elapsed.Seconds(), Sender: t.isClient}.with(0)
+		r.End.SumSent, r.End.SumReceived = idle, idle
+		r.End.SumSent.Retransmits = new(int64)
+	} else {
+		x.Direction = forward.describe(0, bothEnds)
+	}
+	if t.opt.Bidir {
+		back := t.flow(1, local, remote)
+		sent, received := t.addStreams(back)
+		r.End.SumSentBidirReverse, r.End.SumReceivedBidirReverse = &sent, &received
+		x.BidirReverse = new(back.describe(1, bothEnds))
+	}
+}
+
 // audit refuses to call a test good if its figures do not add up.
 func (t *test) audit(local, remote *totals) error {
+	if t.opt.Datagrams {
+		return t.auditDatagrams(local, remote)
+	}
 	for i, s := range t.streams() {
 		if here, there := local.Streams[i].Bytes, remote.Streams[i].Bytes; here != there {
 			return fmt.Errorf("stream %d: the %s counted %d bytes, but the %s %d", s.socket(), t.role(), here, t.control.peer, there)
@@ -68,7 +81,7 @@ func (t *test) audit(local, remote *totals) error {
 }
 
 func (t *test) flow(direction int, local, remote *totals) flow {
-	f := flow{opt: t.opt, sender: local, receiver: remote, first: direction * t.opt.Streams}
+	f := flow{opt: t.opt, sender: local, receiver: remote, first: direction * t.opt.Streams, headerBytes: t.headerBytes()}
 	f.end = min(f.first+t.opt.Streams, t.opt.dataStreams())
 	if f.clientSends = t.opt.clientSends(f.first); f.clientSends != t.isClient {
 		f.sender, f.receiver = remote, local

@@ -24,6 +24,7 @@ type totals struct {
 	Controller   string      `json:"controller"`
 	Link         Link        `json:"link"`
 	Packets      PathPackets `json:"packets_by_path,omitzero"`
+	Host         *hostTotals `json:"host,omitempty"` // in a datagram test
 	Stopped      bool        `json:"stopped"`
 
 	// Only a client sends Latency, and only a server the rest.
@@ -35,14 +36,15 @@ type totals struct {
 
 type streamTotals struct {
 	// Bytes were acknowledged or read, WarmupBytes of them before the totals began.
-	Bytes       int64         `json:"bytes"`
-	WarmupBytes int64         `json:"warmup_bytes"`
-	Elapsed     time.Duration `json:"elapsed_ns"`
-	Packets     int64         `json:"packets"`
-	Lost        int64         `json:"lost"`
-	Resent      int64         `json:"resent"`
-	BufferDrops int64         `json:"buffer_drops"`
-	Limited     limits        `json:"limited_ns"`
+	Bytes       int64          `json:"bytes"`
+	WarmupBytes int64          `json:"warmup_bytes"`
+	Elapsed     time.Duration  `json:"elapsed_ns"`
+	Packets     int64          `json:"packets"`
+	Lost        int64          `json:"lost"`
+	Resent      int64          `json:"resent"`
+	BufferDrops int64          `json:"buffer_drops"`
+	Limited     limits         `json:"limited_ns"`
+	Datagrams   datagramTotals `json:"datagrams,omitzero"`
 	extremes
 }
 
@@ -79,6 +81,9 @@ func (t *test) finishMeter() *totals {
 		Stopped:    t.stopped != nil,
 		Overlap:    t.report.XDPUDT.Overlap,
 	}
+	if t.opt.Datagrams {
+		all.Host = t.hostTotals()
+	}
 	if t.opt.Latency != "" && t.isClient {
 		all.Latency = t.trips.take(&t.trips.total)
 	}
@@ -105,6 +110,9 @@ func (t *test) streamTotals(s *stream, now time.Time) streamTotals {
 		extremes:    s.extremes,
 	}
 	from := t.meter.from
+	if s.tap != nil {
+		st.Datagrams = s.datagramTotals()
+	}
 	if s.sends {
 		st.Bytes = s.last.acked
 		limited := s.last.Limited

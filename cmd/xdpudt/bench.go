@@ -16,6 +16,7 @@ import (
 	"github.com/xdpudt/xdpudt"
 	"github.com/xdpudt/xdpudt/bench"
 	"github.com/xdpudt/xdpudt/internal/tool/affinity"
+	"github.com/xdpudt/xdpudt/internal/tool/benchmetrics"
 	"github.com/xdpudt/xdpudt/internal/tool/benchout"
 	"github.com/xdpudt/xdpudt/internal/tool/daemon"
 	"github.com/xdpudt/xdpudt/internal/tool/version"
@@ -27,7 +28,7 @@ func newBenchCommand() *cobra.Command {
 		Use:   "bench (-s | -c HOST)",
 		Short: "Measure a path's throughput and latency, with iperf3's flags and output",
 		Long: `Measure a path with UDT. The flags, the text and the JSON are iperf3's, and the
-port is UDP 9000. Both ends must be xdpudt.
+port is UDP 9000, or 5201 if this program is called iperf3. Both ends must be xdpudt.
 
 K, M, G and T step by 1000 in rates, which are bits per second, and by 1024 in
 sizes, which are bytes.`,
@@ -36,7 +37,9 @@ sizes, which are bytes.`,
   xdpudt bench -c HOST                          send for ten seconds
   xdpudt bench -c HOST -R -P 4 -t 30 -O 2       receive four streams after a warm-up
   xdpudt bench -c HOST -n 10G --verify -J       check every byte, and print JSON
-  xdpudt bench -c HOST --latency=load           time round trips beside a stream`,
+  xdpudt bench -c HOST --latency=load           time round trips beside a stream
+  xdpudt bench -c HOST -u -b 0 -l 64            count how many small datagrams arrive
+  xdpudt bench -c HOST -u --search              find where each frame size starts to drop`,
 		Version: version.String(),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			err := f.run(cmd, args)
@@ -122,7 +125,7 @@ func (f *benchFlags) runClient(ctx context.Context, cfg *xdpudt.Config, p *bench
 	if errors.Is(err, bench.ErrInterrupted) && ctx.Err() == nil && testCtx.Err() != nil {
 		err = context.Cause(testCtx)
 	}
-	if f.output.PlotFile != "" && len(report.Intervals) > 0 {
+	if f.output.PlotFile != "" && benchout.CanPlot(report) {
 		if plotErr := benchout.Plot(report).Save(f.output.PlotFile); plotErr != nil {
 			return errors.Join(fmt.Errorf("--plot: %w", plotErr), err)
 		}
@@ -150,6 +153,16 @@ func (f *benchFlags) runServer(ctx context.Context, cfg *xdpudt.Config, p *bench
 	server.Watch, server.Config, server.Pin = f.watch, cfg, affinity.Pin
 	if !f.output.IsJSON() {
 		server.OutputText = f.output.Text
+	}
+	if f.metricsAddr != "" {
+		exporter := benchmetrics.New(listener.Endpoint(), p)
+		addr, stop, err := exporter.Listen(f.metricsAddr)
+		if err != nil {
+			return err
+		}
+		defer func() { _ = stop() }() // the tests' outcome is settled
+		server.Watch.Observer = exporter
+		fmt.Fprintf(os.Stderr, "Metrics at http://%s/metrics\n", addr)
 	}
 	p.Listening(listener, cfg.Interface, server.OneOff)
 	done, err := daemon.Ready(f.pidFile)

@@ -20,12 +20,14 @@ import (
 const defaultBenchPort = 9000
 
 type benchFlags struct {
-	link   linkFlags
-	output benchout.Options
-	watch  bench.Watch
+	link      linkFlags
+	datagrams datagramFlags
+	output    benchout.Options
+	watch     bench.Watch
 
 	port           uint16
 	bind, pidFile  string
+	metricsAddr    string
 	debug          string
 	cpu            *int
 	peerTimeout    time.Duration
@@ -90,16 +92,18 @@ func (f *benchFlags) registerServer(cmd *cobra.Command) {
 	fs.Var(units.DurationFlag(&s.Limits.Duration, time.Second), "server-max-duration", "refuse or end longer tests")
 	fs.Func("server-bitrate-limit", "refuse or end tests that pass `rate[/secs]` together (averaged over 5 s)", f.setRateLimit)
 	fs.IntVar(&s.Limits.Clients, "max-clients", 32, "run at most `N` tests at once")
+	fs.StringVar(&f.metricsAddr, "metrics", "", "serve Prometheus at /metrics on the TCP address `[HOST]:PORT`")
 }
 
 func (f *benchFlags) registerClient(cmd *cobra.Command) {
 	fs, o := cmd.Flags(), &f.options
 	f.dialTimeout = xdpudt.DefaultDialTimeout
 	fs.StringVarP(&f.host, "client", "c", "", "test against the server `HOST`")
+	f.registerDatagrams(fs)
 	fs.VarP(units.DurationFlag(&o.Duration, time.Second), "time", "t", "how long to send; 0 for until Ctrl-C (default 10s)")
 	fs.VarP(units.SizeFlag(&o.Bytes), "bytes", "n", "how much to send, in place of -t")
 	fs.VarP(units.SizeFlag(&o.Blocks), "blockcount", "k", "how many blocks to send, in place of -t")
-	fs.VarP(units.SizeFlag(&o.BlockBytes), "length", "l", "the size of a block (default 128K), or of a --latency message (default 64)")
+	fs.VarP(units.SizeFlag(&o.BlockBytes), "length", "l", "the size of a block (default 128K), a datagram, or a --latency message (default 64)")
 	fs.VarP(units.RateFlag(&o.Rate), "bitrate", "b", "bits per second of each stream; 0 for no limit")
 	fs.IntVarP(&o.Streams, "parallel", "P", 1, "run `N` streams at once")
 	fs.BoolVarP(&o.Reverse, "reverse", "R", false, "the server sends")
@@ -112,7 +116,7 @@ func (f *benchFlags) registerClient(cmd *cobra.Command) {
 	fs.StringVar((*string)(&o.Latency), "latency", "", "time round trips: alone, or with `=load` beside the streams")
 	fs.Lookup("latency").NoOptDefVal = string(bench.LatencyIdle)
 	complete(cmd, "latency", func() []string { return []string{string(bench.LatencyIdle), string(bench.LatencyLoaded)} })
-	fs.StringVar(&f.output.PlotFile, "plot", "", "draw the intervals in `FILE`, which ends in .svg or .png")
+	fs.StringVar(&f.output.PlotFile, "plot", "", "draw the intervals, or a search, in `FILE`, which ends in .svg or .png")
 	fs.StringVarP(&o.Title, "title", "T", "", "begin every line with `TEXT`")
 	fs.StringVar(&o.ExtraData, "extra-data", "", "put `TEXT` in both ends' JSON")
 	fs.BoolVar(&o.ServerOutput, "get-server-output", false, "print the server's report too")
@@ -179,6 +183,9 @@ func (f *benchFlags) check(cmd *cobra.Command, args []string) error {
 	if o.Duration == 0 && (fs.Changed("time") || o.Bytes == 0 && o.Blocks == 0 && firstChanged(cmd, "bytes", "blockcount") != "") {
 		o.Duration = bench.Forever
 	}
+	if err := f.checkDatagrams(fs); err != nil {
+		return err
+	}
 	if f.fairQueuedRate > 0 && (o.Rate == 0 || f.fairQueuedRate < o.Rate) {
 		o.Rate = f.fairQueuedRate
 	}
@@ -197,6 +204,8 @@ func (f *benchFlags) checkRole(fs *pflag.FlagSet, args []string) (err error) {
 	switch {
 	case len(args) > 0 && f.options.Latency != "" && (args[0] == "load" || args[0] == "idle"):
 		return fmt.Errorf("write --latency=%s, with the equals sign", args[0])
+	case len(args) > 0 && fs.Changed("search") && strings.HasSuffix(args[0], "%"):
+		return fmt.Errorf("write --search=%s, with the equals sign", args[0])
 	case len(args) > 0:
 		return fmt.Errorf("unexpected argument %q", args[0])
 	case f.serve && fs.Changed("client"):

@@ -8,8 +8,7 @@ import (
 
 const (
 	noAuthentication = "there is no authentication; --allow limits who may connect"
-	noSCTP           = "every test uses UDT"
-	noMarking        = "packets carry no class or label"
+	noSCTP           = "a test uses UDT, or with -u bare datagrams"
 )
 
 // foreignFlags are iperf3's flags that have no meaning here. One that would
@@ -19,16 +18,13 @@ var foreignFlags = []struct {
 	hasValue, refused bool
 	why               string
 }{
-	{"udp", "u", false, true, "every test uses UDT, which is reliable; -b sets a rate and each interval shows the loss"},
 	{"sctp", "", false, true, noSCTP},
 	{"xbind", "X", true, true, noSCTP},
 	{"nstreams", "", true, true, noSCTP},
 	{"mptcp", "m", false, true, noSCTP},
 	{"file", "F", true, true, "'xdpudt send' and 'xdpudt recv' move files"},
 	{"bind-dev", "", true, true, "-B chooses the local address, and --dev an interface for AF_XDP"},
-	{"tos", "S", true, true, noMarking},
-	{"dscp", "", true, true, noMarking},
-	{"flowlabel", "L", true, true, noMarking},
+	{"flowlabel", "L", true, true, "the flow label cannot be chosen"},
 	{"username", "", true, true, noAuthentication},
 	{"rsa-public-key-path", "", true, true, noAuthentication},
 	{"rsa-private-key-path", "", true, true, noAuthentication},
@@ -42,7 +38,7 @@ var foreignFlags = []struct {
 	{"pacing-timer", "", true, false, "the pacer chooses its own bursts"},
 	{"dont-fragment", "", false, false, "packets are always sized to fit the path"},
 	{"udp-counters-64bit", "", false, false, "counters always have 64 bits"},
-	{"gsro", "", false, false, "kernel UDP uses GSO and GRO wherever it can"},
+	{"gsro", "", false, false, "kernel UDP uses GSO and GRO for streams, and never for -u"},
 }
 
 func registerForeignFlags(fs *pflag.FlagSet) {

@@ -90,7 +90,11 @@ func (e signalError) status() int { return 128 + int(e.signal) }
 
 func main() {
 	ctx := signalContext()
-	err := newRootCommand().ExecuteContext(ctx)
+	newCommand := newRootCommand
+	if calledIperf3() {
+		newCommand = newIperf3Command
+	}
+	err := newCommand().ExecuteContext(ctx)
 	if err == nil {
 		return
 	}
@@ -101,6 +105,10 @@ func main() {
 			err = stopped
 		}
 	}
-	warn("%v", err)
+	if calledIperf3() {
+		fmt.Fprintf(os.Stderr, "iperf3: error - %v\n", err)
+	} else {
+		warn("%v", err)
+	}
 	os.Exit(status)
 }

@@ -246,7 +246,7 @@ func TestForeignFlagsSaySo(t *testing.T) {
 	t.Parallel()
 	server := serveBench(t, "")
 	for _, flag := range []string{
-		"udp", "sctp", "xbind=1", "nstreams=1", "mptcp", "file=1", "bind-dev=1", "tos=1", "dscp=1", "flowlabel=1",
+		"sctp", "xbind=1", "nstreams=1", "mptcp", "file=1", "bind-dev=1", "flowlabel=1",
 		"username=1", "rsa-public-key-path=1", "rsa-private-key-path=1", "authorized-users-path=1",
 		"time-skew-threshold=1", "use-pkcs1-padding", "repeating-payload",
 	} {

@@ -54,7 +54,10 @@ func TestOutputCoversIperf3(t *testing.T) {
 		return p
 	}
 	addr := network.B.IPv4.String()
-	for i, flags := range []string{"-J", "-J -R -T x", "-J --bidir -P 2 --extra-data x", "", "-R -P 2", "--bidir -P 2"} {
+	for i, flags := range []string{
+		"-J", "-J -R -T x", "-J --bidir -P 2 --extra-data x", "", "-R -P 2", "--bidir -P 2",
+		"-J -u", "-J -u -R -P 2", "-J -u --bidir", "-u", "-u -R -P 2", "-u --bidir -P 2",
+	} {
 		t.Run(flags, func(t *testing.T) {
 			t.Parallel()
 			flags += " -t 1 -i 0.5 -b 5M"
@@ -74,6 +77,9 @@ func TestOutputCoversIperf3(t *testing.T) {
 				have += "\n" + skeleton(line)
 			}
 			for line := range strings.Lines(want) {
+				if strings.Contains(line, "out-of-order") {
+					continue // which depends on the run
+				}
 				if !strings.Contains(have, "\n"+skeleton(line)) {
 					t.Errorf("%s: no line begins like %q in\n%s", flags, line, got)
 				}

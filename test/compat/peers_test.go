@@ -120,3 +120,24 @@ func (m meeting) transfer(t *testing.T, calling, listening string) {
 		t.Errorf("the %d bytes received differ from the %d sent", len(got), len(data))
 	}
 }
+
+// A release ignores the options that it does not know, and would run a plain stream test.
+func TestFirstReleaseRefusesWhatItLacks(t *testing.T) {
+	eachRelease(t, func(t *testing.T, release *version) {
+		if release.describe(t, "commands")[`xdpudt bench --search alone means "0%"`] {
+			return
+		}
+		server := end{version: release}.start(t, "bench -s -B 127.0.0.1 -p 0")
+		client := "bench -n 1K -c 127.0.0.1 -p " + server.port()
+		for _, flags := range []string{"-u", "-u -R -J", "-R --dscp ef"} {
+			p := end{version: today}.start(t, client+" "+flags)
+			if out := p.wait() + p.read(p.stderr); p.cmd.ProcessState.ExitCode() != 1 || !strings.Contains(out, "the server's release has no -u") {
+				t.Errorf("%s: %s", flags, out)
+			}
+		}
+		if out := server.read(server.stdout); strings.Contains(out, "connected to") {
+			t.Errorf("the server ran a test: %s", out)
+		}
+		end{version: today}.start(t, client+" --dscp ef").succeeds()
+	})
+}

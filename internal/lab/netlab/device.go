@@ -33,6 +33,15 @@ func (h *Host) MAC() (net.HardwareAddr, error) {
 	return attrs.HardwareAddr, err
 }
 
+// Packets returns the interface's own counts of what it has sent and received.
+func (h *Host) Packets() (sent, received uint64, err error) {
+	attrs, err := h.attrs()
+	if err != nil {
+		return 0, 0, err
+	}
+	return attrs.Statistics.TxPackets, attrs.Statistics.RxPackets, nil
+}
+
 // SetMAC changes the interface's Ethernet address, and tells no neighbour.
 func (h *Host) SetMAC(mac net.HardwareAddr) error {
 	return h.change("set the address of", func(l netlink.Link) error { return netlink.LinkSetHardwareAddr(l, mac) })

@@ -39,6 +39,18 @@ func isNeighbourly(frame []byte) bool {
 	return true
 }
 
+// udpPayload returns nil for any other frame than UDP's without IP options.
+func udpPayload(frame []byte) []byte {
+	const udp, udpBytes = 17, 8
+	switch ip, version := ipPacket(frame); {
+	case version == 4 && ip[9] == udp && len(ip) >= ipv4Bytes+udpBytes:
+		return ip[ipv4Bytes+udpBytes:]
+	case version == 6 && ip[6] == udp && len(ip) >= ipv6Bytes+udpBytes:
+		return ip[ipv6Bytes+udpBytes:]
+	}
+	return nil
+}
+
 func isECNCapable(frame []byte) bool {
 	ip, version := ipPacket(frame)
 	return version == 4 && ip[1]&0x03 != 0 || version == 6 && ip[1]&0x30 != 0

@@ -22,9 +22,12 @@ type lane struct {
 	path  *netpath.Lane
 	cross crossTraffic
 	stats LaneStats
+	// twins draws the duplicates. newest is the highest number delivered.
+	twins  *rand.Rand
+	newest uint64
 
 	// Frames propagate in line, wait for the interrupt in nic, and are then ready.
-	line  netpath.Line[[]byte]
+	line  netpath.Line[packet]
 	nic   coalescer
 	ready fifo
 
@@ -37,6 +40,7 @@ func newLane(cfg WireConfig, way int, frameBytes int) *lane {
 	seed := 2*cfg.Seed + uint64(way)
 	l := &lane{path: netpath.NewLane(netpath.Link{}, seed), frameBytes: frameBytes}
 	l.cross.random = rand.New(rand.NewPCG(seed, 1))
+	l.twins = rand.New(rand.NewPCG(seed, 2))
 	l.configure(cfg, way)
 	// Memory for a full path is taken now, since a garbage collection during a
 	// sender's start would stall the wire and mislead its controller.
@@ -51,7 +55,7 @@ func newLane(cfg WireConfig, way int, frameBytes int) *lane {
 func (l *lane) configure(cfg WireConfig, way int) {
 	l.cfg, l.path.Link = cfg, cfg.path().Out
 	if way == 1 {
-		l.cfg.CrossLoad, l.cfg.Coalescing, l.path.Link = 0, Coalescing{}, cfg.path().Back
+		l.cfg.CrossLoad, l.cfg.Duplicate, l.cfg.Coalescing, l.path.Link = 0, 0, Coalescing{}, cfg.path().Back
 	}
 }
 
@@ -60,22 +64,26 @@ func (l *lane) configure(cfg WireConfig, way int) {
 func (l *lane) enter(at, origin time.Duration, frame []byte) {
 	if isNeighbourly(frame) {
 		if !l.cfg.Outage && l.hasRoom() {
-			l.ready.Push(packet{at, l.keep(frame)})
+			l.ready.Push(packet{due: at, frame: l.keep(frame)})
 		}
 		return
 	}
 	ipBytes, now := len(frame)-ethernetBytes, max(at-origin, 0)
-	l.stats.Entered++
-	l.stats.EnteredBytes += uint64(ipBytes)
 	l.cross.offer(&l.cfg, l.path, now)
 	fate := l.path.Pass(now, ipBytes, isECNCapable(frame))
-	l.stats.count(fate)
-	if fate.Outcome == netpath.Delivered && l.hasRoom() {
-		if fate.Marked {
-			markCongestion(frame)
-		}
-		l.line.Put(l.keep(frame), origin+fate.Due, fate.SwapBack)
+	var number uint64
+	if l.cfg.Counted == nil || l.cfg.Counted(udpPayload(frame)) {
+		l.stats.count(ipBytes, fate)
+		number = l.stats.Entered
 	}
+	if fate.Outcome != netpath.Delivered || !l.hasRoom() {
+		return
+	}
+	if fate.Marked {
+		markCongestion(frame)
+	}
+	twice := l.cfg.Duplicate > 0 && l.twins.Float64() < l.cfg.Duplicate
+	l.line.Put(packet{frame: l.keep(frame), number: number, twice: twice}, origin+fate.Due, fate.SwapBack)
 }
 
 // hasRoom counts an overrun if there is none.
@@ -119,23 +127,36 @@ func (l *lane) leave(now time.Duration) []byte {
 			return nil
 		}
 	}
-	p := l.ready.Pop()
-	l.spare = append(l.spare, p.frame)
-	if !isNeighbourly(p.frame) {
-		l.stats.countDelivery(len(p.frame)-ethernetBytes, max(now-p.due, 0))
+	p := *l.ready.At(0)
+	if p.twice {
+		l.ready.At(0).twice = false
+	} else {
+		l.spare = append(l.spare, l.ready.Pop().frame)
 	}
+	if p.number == 0 {
+		return p.frame
+	}
+	l.stats.countDelivery(len(p.frame)-ethernetBytes, max(now-p.due, 0))
+	if p.twice {
+		l.stats.Duplicated++
+	} else if p.number < l.newest {
+		l.stats.Overtaken++
+	}
+	l.newest = max(l.newest, p.number)
 	return p.frame
 }
 
 // land hands the NIC the frames that have reached it.
 func (l *lane) land(now time.Duration) {
 	for due := l.line.Due(); due <= now; due = l.line.Due() {
-		l.nic.add(l.cfg.Coalescing, packet{due, l.line.Pop()}, &l.ready)
+		l.nic.add(l.cfg.Coalescing, l.line.Pop().dueAt(due), &l.ready)
 	}
 	l.nic.expire(now, &l.ready)
 }
 
-func (s *LaneStats) count(fate netpath.Fate) {
+func (s *LaneStats) count(ipBytes int, fate netpath.Fate) {
+	s.Entered++
+	s.EnteredBytes += uint64(ipBytes)
 	s.Queued += fate.Wait
 	switch fate.Outcome {
 	case netpath.Blocked:
@@ -206,13 +227,21 @@ func (c *coalescer) nextHold(cfg Coalescing, gap time.Duration) time.Duration {
 
 func (c *coalescer) expire(now time.Duration, out *fifo) {
 	for c.due() <= now {
-		out.Push(packet{c.deadline, c.batch.Pop().frame})
+		out.Push(c.batch.Pop().dueAt(c.deadline))
 	}
 }
 
 type packet struct {
 	due   time.Duration
 	frame []byte
+	// number is its place among the counted packets that entered, from 1, or else 0.
+	number uint64
+	twice  bool
+}
+
+func (p packet) dueAt(t time.Duration) packet {
+	p.due = t
+	return p
 }
 
 // fifo is a queue of frames in order of time.

@@ -39,6 +39,8 @@ type WireConfig struct {
 	// which zero selects 1 ms.
 	Reorder      float64
 	ReorderDelay time.Duration
+	// Duplicate is the share of forward packets that are delivered twice.
+	Duplicate float64
 	// CrossLoad is the share of the forward rate, 0 to 1, offered by other
 	// traffic. Its packets are 1500 bytes, and arrive as a Poisson process or,
 	// with CrossConstant, evenly.
@@ -55,6 +57,10 @@ type WireConfig struct {
 	// within 2 ms. Otherwise the wire sleeps through gaps of over 40 µs, and
 	// is as late as the kernel is in waking it.
 	Precise bool
+
+	// Counted, if not nil, chooses the UDP payloads that WireStats count. Other
+	// packets meet the same path, and show only in Overruns.
+	Counted func(payload []byte) bool
 
 	// Seed fixes the random choices. MTU is the hosts', and defaults to 1500.
 	// Wire.Update changes neither.
@@ -96,6 +102,8 @@ func (c WireConfig) Check() error {
 		return fmt.Errorf("the wire: %w", err)
 	case !(c.CrossLoad >= 0 && c.CrossLoad <= 1):
 		return fmt.Errorf("the wire's cross traffic is %g%%, and must be 0 to 100%%", 100*c.CrossLoad)
+	case !(c.Duplicate >= 0 && c.Duplicate <= 1):
+		return errors.New("the share of packets that the wire duplicates must be 0 to 100%")
 	case c.CrossLoad > 0 && path.Out.BitsPerSecond == 0:
 		return errors.New("cross traffic needs a wire with a rate")
 	case c.Coalescing.Frames < 0 || c.Coalescing.Hold < 0 || c.Coalescing.Hold > netpath.MaxDelay:
@@ -138,7 +146,9 @@ type LaneStats struct {
 	// Lost were dropped at random, QueueDrops by the queue or the policer, and
 	// Blocked by an outage or the black hole.
 	Lost, QueueDrops, Blocked uint64
-	Marked, Reordered         uint64
+	// Reordered were held back or swapped. Overtaken is how many were then delivered
+	// after one that had entered later. Duplicated are second copies, and in Delivered.
+	Marked, Reordered, Overtaken, Duplicated uint64
 	// Queued is the sum of the waits at the bottleneck.
 	Queued time.Duration
 

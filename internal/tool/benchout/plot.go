@@ -7,9 +7,17 @@ import (
 	"github.com/xdpudt/xdpudt/internal/tool/chart"
 )
 
+// CanPlot reports whether a test came far enough to have anything to draw.
+func CanPlot(r *bench.Report) bool {
+	return len(r.Intervals) > 0 || r.XDPUDT.Search != nil && len(r.XDPUDT.Search.Frames) > 0
+}
+
 // Plot draws a test's intervals: the rates, or for a latency test the
-// round trips. A warm-up lies before time 0.
+// round trips. A warm-up lies before time 0. Of a search it draws the result.
 func Plot(r *bench.Report) chart.Chart {
+	if r.XDPUDT.Search != nil {
+		return plotSearch(r)
+	}
 	series := func(name string, value func(*bench.Interval) (float64, bool)) chart.Series {
 		s := chart.Series{Name: name, Style: chart.LinePoints}
 		for n := range r.Intervals {

@@ -126,7 +126,7 @@ func (p *Printer) Listening(l *xdpudt.Listener, dev string, oneOff bool) {
 
 // Started prints the head of a test.
 func (p *Printer) Started(r *bench.Report) {
-	if p.ClaimTCP {
+	if p.ClaimTCP && !isDatagrams(r) {
 		r.Start.TestStart.Protocol = "TCP"
 	}
 	if p.banner != nil {
@@ -149,6 +149,16 @@ func (p *Printer) Measured(r *bench.Report, i *bench.Interval) {
 		writeEvent(p, r, "interval", i)
 	case !p.JSON:
 		p.testLines(r, p.intervalText(r, i))
+	}
+}
+
+// Searched prints a size's row of a search.
+func (p *Printer) Searched(r *bench.Report, t *bench.Throughput) {
+	switch {
+	case p.JSONStream:
+		writeEvent(p, r, "search", t)
+	case !p.JSON:
+		p.testLines(r, p.searchRow(t))
 	}
 }
 

@@ -49,7 +49,10 @@ func (o *Options) startText(r *bench.Report) string {
 	var b strings.Builder
 	s, test := r.Start, r.Start.TestStart
 	if o.Verbose {
-		fmt.Fprintf(&b, "%s\n%s\nTime: %s\n      Cookie: %s\n      UDT MSS: %d\n", s.Version, s.SystemInfo, s.Timestamp.Time, s.Cookie, s.MSS+s.DefaultMSS)
+		fmt.Fprintf(&b, "%s\n%s\nTime: %s\n      Cookie: %s\n", s.Version, s.SystemInfo, s.Timestamp.Time, s.Cookie)
+	}
+	if o.Verbose && !isDatagrams(r) {
+		fmt.Fprintf(&b, "      UDT MSS: %d\n", s.MSS+s.DefaultMSS)
 	}
 	if isServerReport(r) {
 		fmt.Fprintf(&b, "Accepted connection from %s, port %d\n", s.AcceptedConnection.Host, s.AcceptedConnection.Port)
@@ -58,12 +61,17 @@ func (o *Options) startText(r *bench.Report) string {
 		fmt.Fprintf(&b, "[%3d] local %s port %d connected to %s port %d\n", c.Socket, c.LocalHost, c.LocalPort, c.RemoteHost, c.RemotePort)
 	}
 	fmt.Fprintf(&b, "Transport: %s here, %s there\n", DescribeLink(r.XDPUDT.Link), DescribeLink(r.XDPUDT.Remote))
+	if r.XDPUDT.Search != nil {
+		return b.String() + searchHeading(r)
+	}
 	if o.Verbose {
 		fmt.Fprintf(&b, "Starting Test: protocol: %s, %d streams, %d byte blocks, omitting %g seconds, %s\n",
 			test.Protocol, test.NumStreams, test.BlockBytes, test.Omit, describeEnd(test))
 	}
 	switch {
 	case isIdleLatency(r):
+	case isDatagrams(r):
+		b.WriteString(datagramHeading(r))
 	case test.Bidir == 1 || (test.Reverse == 1) == isServerReport(r):
 		b.WriteString(heading(r) + "         Retr  Cwnd             RTT    Loss      Capacity\n")
 	default:
@@ -116,6 +124,10 @@ func (o *Options) intervalText(r *bench.Report, i *bench.Interval) string {
 		omitted = "  (omitted)"
 	}
 	row := func(s bench.Sample) {
+		if s.Datagrams != nil {
+			b.WriteString(o.datagramRow(r, s) + omitted + "\n")
+			return
+		}
 		sending := ""
 		switch {
 		case s.SenderState != nil:
@@ -150,6 +162,9 @@ func (o *Options) intervalText(r *bench.Report, i *bench.Interval) string {
 
 func (o *Options) endText(r *bench.Report) string {
 	end, x := r.End, r.XDPUDT
+	if x.Search != nil {
+		return searchEpilogue(r)
+	}
 	if end.CPU == nil {
 		return "" // the test never ran
 	}
@@ -159,19 +174,16 @@ func (o *Options) endText(r *bench.Report) string {
 	if o.Verbose {
 		fmt.Fprintf(&b, "CPU Utilization: local %.1f%% (%.1f%%u/%.1f%%s), remote %.1f%% (%.1f%%u/%.1f%%s)\n",
 			end.CPU.HostTotal, end.CPU.HostUser, end.CPU.HostSystem, end.CPU.RemoteTotal, end.CPU.RemoteUser, end.CPU.RemoteSystem)
-		fmt.Fprintf(&b, "snd_tcp_congestion %s\nrcv_tcp_congestion %s\n", end.SenderCongestion, end.ReceiverCongestion)
+		if !isDatagrams(r) {
+			fmt.Fprintf(&b, "snd_tcp_congestion %s\nrcv_tcp_congestion %s\n", end.SenderCongestion, end.ReceiverCongestion)
+		}
 		fmt.Fprintf(&b, "Timestamps: %s here, %s there\n", x.Timestamps, x.Remote.Timestamps)
 	}
 	b.WriteString(o.packetsText("here", x.Link, x.ByPath) + o.packetsText("there", x.Remote, x.RemoteByPath))
 	if x.Latency != nil {
 		fmt.Fprintf(&b, "Latency (%s): %s\n", x.LatencyMode, latencyText(x.Latency))
 	}
-	if x.Verified {
-		b.WriteString("Verified: every byte arrived as it was sent\n")
-	}
-	if x.Overlap {
-		b.WriteString("Overlap: the server ran another test at the same time, which may have lowered these figures\n")
-	}
+	b.WriteString(remarks(r))
 	if x.BidirReverse == nil {
 		b.WriteString(directionText("", x.Direction))
 	} else {
@@ -180,23 +192,42 @@ func (o *Options) endText(r *bench.Report) string {
 	return b.String()
 }
 
+func remarks(r *bench.Report) (text string) {
+	switch {
+	case r.XDPUDT.Verified && isDatagrams(r):
+		text = "Verified: every datagram that arrived was as it was sent\n"
+	case r.XDPUDT.Verified:
+		text = "Verified: every byte arrived as it was sent\n"
+	}
+	if r.XDPUDT.Overlap {
+		text += "Overlap: the server ran another test at the same time, which may have lowered these figures\n"
+	}
+	return text
+}
+
 func (o *Options) writeTotals(b *strings.Builder, r *bench.Report) {
 	end, perDirection := r.End, r.Start.TestStart.NumStreams
-	pair := func(sent, received bench.Transfer) {
+	pair := func(sent, received bench.Transfer, _ bool) {
 		fmt.Fprintf(b, "%s  %3d             sender\n", o.transferText(r, sent), *sent.Retransmits)
 		fmt.Fprintf(b, "%s                  receiver\n", o.transferText(r, received))
 	}
-	if len(end.Streams) > 0 {
+	if isDatagrams(r) {
+		b.WriteString(heading(r) + lossColumns + "\n")
+		pair = func(sent, received bench.Transfer, sends bool) {
+			b.WriteString(o.datagramTotals(r, sent, received, sends))
+		}
+	} else if len(end.Streams) > 0 {
 		b.WriteString(heading(r) + "         Retr\n")
 	}
 	for n, s := range end.Streams {
-		pair(s.Sender.Transfer, s.Receiver)
+		sends := s.UDP != nil && s.UDP.Sender
+		pair(s.Sender.Transfer, s.Receiver, sends)
 		switch {
 		case perDirection == 1:
 		case n+1 == perDirection:
-			pair(end.SumSent, end.SumReceived)
+			pair(end.SumSent, end.SumReceived, sends)
 		case n+1 == 2*perDirection:
-			pair(*end.SumSentBidirReverse, *end.SumReceivedBidirReverse)
+			pair(*end.SumSentBidirReverse, *end.SumReceivedBidirReverse, sends)
 		}
 	}
 }
@@ -218,6 +249,9 @@ func directionText(way string, d bench.Direction) string {
 	if d.Bottleneck == "" {
 		return ""
 	}
+	if d.DatagramTotals != nil {
+		return datagramText(way, d)
+	}
 	return fmt.Sprintf("Path%s: RTT %s, loss %.2f%%, capacity %s, %d packets dropped by the hosts\nBottleneck%[1]s: %[6]s (%s)\n",
 		way, FormatRTT(d.RTT), d.LostPercent, FormatCapacity(d.Capacity), d.HostDrops, d.Bottleneck, d.Evidence)
 }
@@ -226,9 +260,14 @@ func latencyText(l *bench.Latency) string {
 	if l.Samples == 0 {
 		return "no round trips"
 	}
-	f := func(micros float64) string { return units.FormatDuration(time.Duration(micros * 1e3)) }
-	return fmt.Sprintf("%d round trips, min %s, p50 %s, p90 %s, p99 %s, p99.9 %s, max %s",
-		l.Samples, f(l.Min), f(l.P50), f(l.P90), f(l.P99), f(l.P999), f(l.Max))
+	return fmt.Sprintf("%d round trips, min %s, %s", l.Samples, formatMicros(l.Min), percentilesText(l))
+}
+
+func formatMicros(micros float64) string { return units.FormatDuration(time.Duration(micros * 1e3)) }
+
+func percentilesText(l *bench.Latency) string {
+	f := formatMicros
+	return fmt.Sprintf("p50 %s, p90 %s, p99 %s, p99.9 %s, max %s", f(l.P50), f(l.P90), f(l.P99), f(l.P999), f(l.Max))
 }
 
 // FormatRTT prints a round trip, where zero is unknown.

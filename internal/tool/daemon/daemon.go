@@ -38,6 +38,7 @@ func Detach() error {
 	}
 	defer r.Close()
 	child := exec.Command(self, os.Args[1:]...)
+	child.Args[0] = os.Args[0] // the name chooses the command
 	child.Env = append(os.Environ(), childVar+"=1")
 	child.ExtraFiles = []*os.File{w}
 	child.SysProcAttr = &syscall.SysProcAttr{Setsid: true}

@@ -1,0 +1,40 @@
+// Package datagram is the packet tester: numbered datagrams that nobody repairs
+// or slows down, and the counts of what became of them.
+//
+// A datagram has UDT's header, whose two free words hold the low 32 bits of its
+// number and of the time at which its burst was sent. A receiver returns bare
+// headers as signs of life.
+package datagram
+
+import (
+	"math"
+	"sync/atomic"
+	"time"
+
+	"github.com/xdpudt/xdpudt/internal/datapath/mono"
+	"github.com/xdpudt/xdpudt/internal/udt/wire"
+)
+
+// MinBytes is the smallest datagram: a header alone.
+const MinBytes = wire.HeaderBytes
+
+const (
+	// tick is the unit of a datagram's stamp. Two datagrams in a row may differ
+	// in their delay by up to 2^31 of them, which is 34 s.
+	tick  = 16 * time.Nanosecond
+	never = time.Duration(math.MaxInt64)
+)
+
+// Pattern returns the first n bytes that follow the header of a stream's datagram.
+type Pattern func(number int64, n int) []byte
+
+// Pulse is when the streams of one test last heard from their peer.
+type Pulse struct{ at atomic.Int64 }
+
+// Beat records a sign of life that came by another way.
+func (p *Pulse) Beat() { p.note(mono.Now()) }
+
+func (p *Pulse) note(at time.Duration) { p.at.Store(int64(at)) }
+
+// Last returns the time of the latest sign of life on mono's clock, or zero.
+func (p *Pulse) Last() time.Duration { return time.Duration(p.at.Load()) }

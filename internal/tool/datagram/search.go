@@ -1,0 +1,180 @@
+package datagram
+
+import "math"
+
+const (
+	// resolution is how near a rate that passes must come to one that fails.
+	resolution = 0.005
+	maxTrials  = 24
+	// maxHints is how often a failed trial's rate of arrival is tried next. It is
+	// the answer at a bottleneck, but under random loss only ever a little lower.
+	maxHints = 3
+	// maxDoubts are spent on suspect failures, and maxRepeats on a best trial whose
+	// sender fell behind.
+	maxDoubts, maxRepeats = 4, 2
+	// nearly is the share of a rate that counts as all of it.
+	nearly = 0.99
+)
+
+// Trial is one run at a steady rate. Rates are in datagrams a second.
+type Trial struct {
+	// Asked is zero for flat out. Offered is what the sender managed, and Arrived the
+	// pace at the receiver, from its first datagram to its last.
+	Asked, Offered, Arrived float64
+	Sent                    int64
+	Lost                    Loss
+}
+
+// Carried is the rate that a trial has shown. A queue on the path lets a short
+// trial pass above the path's rate, but cannot raise the pace of arrival.
+func (t Trial) Carried() float64 { return min(t.Offered, t.Arrived, t.level()) }
+
+// LostShare is from 0 to 1.
+func (t Trial) LostShare() float64 { return float64(t.Lost.Total()) / float64(max(t.Sent, 1)) }
+
+func (t Trial) level() float64 {
+	if t.Asked == 0 {
+		return t.Offered
+	}
+	return t.Asked
+}
+
+// Limit is what ended a search.
+type Limit int
+
+// The limits.
+const (
+	LimitCeiling Limit = iota
+	LimitPath
+	// LimitLoss is a path that loses datagrams well below the rate that it can deliver.
+	LimitLoss
+	LimitSender
+	LimitReceiver
+)
+
+// Search finds the highest rate at which little enough is lost, as the throughput
+// test of RFC 2544 does.
+type Search struct {
+	// Ceiling is zero for as much as the sender can. Nothing under Floor is tried.
+	Ceiling, Floor float64
+	// Tolerance is the share of datagrams that may be lost.
+	Tolerance float64
+
+	Trials []Trial
+}
+
+// Passed reports whether a trial lost little enough.
+func (s *Search) Passed(t Trial) bool {
+	return t.Sent > t.Lost.Total() && float64(t.Lost.Total()) <= s.Tolerance*float64(t.Sent)
+}
+
+// Run calls try with one rate after another, until it has the answer or an error.
+func (s *Search) Run(try func(perSecond float64) (Trial, error)) error {
+	rate, step := s.Ceiling, resolution
+	var hints, doubts, repeats int
+	for len(s.Trials) < maxTrials {
+		t, err := try(rate)
+		if err != nil {
+			return err
+		}
+		s.Trials = append(s.Trials, t)
+		low, high, _ := s.bracket()
+		hint := t.Arrived * (1 - resolution/2) / (1 - s.Tolerance)
+		switch passed := s.Passed(t); {
+		case !passed && doubts < maxDoubts && s.suspect():
+			doubts++
+		case high <= low*(1+resolution)*(1+1e-9) || math.IsInf(high, 1):
+			if !s.lagged() || repeats == maxRepeats {
+				return nil
+			}
+			rate = low
+			repeats++
+		case !passed && hints < maxHints && hint > max(low, s.Floor) && hint < high*(1-resolution):
+			rate, step = hint, resolution
+			hints++
+		case passed: // Steps grow away from a hint, until they halve the bracket.
+			rate, step = min(low*(1+step), math.Sqrt(low*high)), 4*step
+		case high <= s.Floor:
+			return nil
+		case s.fastest() == 0: // nothing has arrived yet
+			rate = s.Floor
+		default:
+			rate, step = max(high/(1+min(step, 3)), math.Sqrt(low*high), s.Floor), 4*step
+		}
+	}
+	return nil
+}
+
+// bracket returns the highest rate that passed, and the lowest above it that failed
+// with its trial. They are zero and infinite while there is none.
+func (s *Search) bracket() (low, high float64, failure Trial) {
+	for _, t := range s.Trials {
+		if s.Passed(t) {
+			low = max(low, t.level())
+		}
+	}
+	high = math.Inf(1)
+	for i, t := range s.Trials {
+		// A second try overrules the first, also flat out.
+		if overruled := i+1 < len(s.Trials) && s.Trials[i+1].Asked == t.Asked; !overruled && !s.Passed(t) && t.level() > low && t.level() <= high {
+			high, failure = t.level(), t
+		}
+	}
+	return low, high, failure
+}
+
+// fastest returns the highest pace of arrival in any trial.
+func (s *Search) fastest() (perSecond float64) {
+	for _, t := range s.Trials {
+		perSecond = max(perSecond, t.Carried())
+	}
+	return perSecond
+}
+
+// suspect reports whether the latest trial failed at a rate that the path has been
+// seen to deliver, and is not itself a second try. One hiccup would otherwise
+// mislead the whole search.
+func (s *Search) suspect() bool {
+	n := len(s.Trials)
+	t := s.Trials[n-1]
+	return t.level()*(1-resolution/2) <= s.fastest() && t.Arrived > 0 && (n == 1 || s.Trials[n-2].Asked != t.Asked)
+}
+
+// Best returns the trial that passed and carried most, or the zero Trial.
+func (s *Search) Best() (best Trial) {
+	for _, t := range s.Trials {
+		if s.Passed(t) && t.Carried() > best.Carried() {
+			best = t
+		}
+	}
+	return best
+}
+
+// lagged reports whether the answer is under the highest rate that passed because
+// the sender fell behind, and not because a queue filled.
+func (s *Search) lagged() bool {
+	low, _, _ := s.bracket()
+	best := s.Best()
+	return best.Carried() < nearly*low && best.Arrived >= nearly*best.Offered
+}
+
+// Limit says what kept the rate from being higher.
+func (s *Search) Limit() Limit {
+	_, high, failure := s.bracket()
+	best, lost := s.Best(), failure.Lost
+	switch {
+	case math.IsInf(high, 1) && best.Arrived < nearly*nearly*best.Offered:
+		return LimitPath // whose queue took in the excess
+	case math.IsInf(high, 1) && best.Carried() >= nearly*nearly*s.Ceiling && s.Ceiling > 0:
+		return LimitCeiling
+	case math.IsInf(high, 1) || failure.Sent == 0 || lost.Sender > max(lost.Path, lost.Receiver):
+		return LimitSender
+	case lost.Receiver > lost.Path:
+		return LimitReceiver
+	case s.lagged() && best.Carried() < nearly*nearly*s.fastest():
+		return LimitSender
+	case best.Carried() <= 0.9*s.fastest():
+		return LimitLoss
+	}
+	return LimitPath
+}

@@ -1,0 +1,80 @@
+package datagram
+
+import (
+	"math"
+	"math/rand/v2"
+	"testing"
+)
+
+// model is a trial of one second, in datagrams.
+type model struct {
+	sender, path, queue, receiver float64
+	randomLoss                    float64
+	hiccups                       map[int]bool // trials that lose one for no reason
+}
+
+func (m model) search(t *testing.T, s Search) *Search {
+	if err := s.Run(func(asked float64) (Trial, error) {
+		trial := Trial{Asked: asked, Offered: m.sender}
+		if asked > 0 {
+			trial.Offered = min(asked, m.sender)
+		}
+		crossed := min(trial.Offered, m.path+m.queue) * (1 - m.randomLoss)
+		trial.Sent, trial.Arrived = int64(trial.Offered), min(crossed, m.path, m.receiver)
+		trial.Lost = Loss{Path: int64(trial.Offered - crossed), Receiver: int64(max(crossed-m.receiver, 0))}
+		if m.hiccups[len(s.Trials)] {
+			trial.Lost.Path++
+		}
+		return trial, nil
+	}); err != nil {
+		t.Fatal(err)
+	}
+	return &s
+}
+
+func TestSearchFindsTheNarrowestPlace(t *testing.T) {
+	random, trials := rand.New(rand.NewPCG(1, 2)), 0
+	const cases = 3000
+	for range cases {
+		draw := func() float64 { return 1e3 * math.Pow(1e4, random.Float64()) }
+		m := model{sender: draw(), path: draw(), receiver: draw(), hiccups: map[int]bool{}}
+		m.queue = m.path * random.Float64() * random.Float64()
+		s := Search{Floor: 10}
+		limits := map[Limit]float64{LimitSender: m.sender, LimitPath: m.path, LimitReceiver: m.receiver}
+		if random.IntN(2) == 0 {
+			s.Ceiling = draw()
+			limits[LimitCeiling] = s.Ceiling
+		}
+		if random.IntN(2) == 0 {
+			m.hiccups[random.IntN(5)] = true
+		}
+		truth := math.Inf(1)
+		for _, rate := range limits {
+			truth = min(truth, rate)
+		}
+		done := m.search(t, s)
+		trials += len(done.Trials)
+		// Behind a queue that hides the path's loss, the next place is what drops.
+		named := limits[done.Limit()]
+		if got := done.Best().Carried(); got > truth || got < 0.985*truth || named == 0 || named > 1.03*truth {
+			t.Fatalf("%+v under %g: found %g with limit %d, want %g\n%+v", m, s.Ceiling, got, done.Limit(), truth, done.Trials)
+		}
+	}
+	if trials > 10*cases {
+		t.Errorf("%d trials for %d searches", trials, cases)
+	}
+}
+
+func TestSearchOnALossyPath(t *testing.T) {
+	m := model{sender: 1e6, path: 1e5, receiver: 1e7, randomLoss: 0.01}
+	if s := m.search(t, Search{Floor: 10}); s.Limit() != LimitLoss || s.Best().Carried() > 100 {
+		t.Errorf("allowing none: limit %d at %+v", s.Limit(), s.Best())
+	}
+	if s := m.search(t, Search{Floor: 10, Tolerance: 0.02}); s.Limit() != LimitPath || s.Best().Carried() < 0.98e5 {
+		t.Errorf("allowing 2%%: limit %d at %+v", s.Limit(), s.Best())
+	}
+	m.randomLoss = 1
+	if s := m.search(t, Search{Floor: 10}); s.Best().Carried() != 0 || len(s.Trials) > 3 {
+		t.Errorf("with nothing arriving: %+v", s.Trials)
+	}
+}
