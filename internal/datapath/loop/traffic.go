@@ -14,6 +14,8 @@ const (
 	// napBytes within about a nap, and with no answer between them, mark a link
 	// as busy. Requests and answers of ordinary size do not.
 	napBytes = 16 << 10
+	// leastWeight is the bytes that a small packet counts for, so that a flood of them does.
+	leastWeight = 256
 	// A loop that never sleeps yields this often, since a yield may cost it its
 	// core. It does so more often with the only P, or a crowd of writers to feed it.
 	yieldEvery, yieldPressed = 8 * time.Millisecond, time.Millisecond
@@ -36,7 +38,7 @@ func (t *traffic) received(now time.Duration, batch []link.Packet) {
 	if now-t.since > 2*napTime {
 		t.since, t.bytes = now, 0
 	}
-	if t.bytes += len(batch) * len(batch[0].Data); t.bytes >= napBytes {
+	if t.bytes += len(batch) * max(len(batch[0].Data), leastWeight); t.bytes >= napBytes {
 		t.busyUntil, t.calmAt = now+napTime/2, now+calmAfter
 	}
 }
