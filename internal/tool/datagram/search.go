@@ -32,8 +32,9 @@ func (t Trial) Carried() float64 { return min(t.Offered, t.Arrived, t.level()) }
 // LostShare is from 0 to 1.
 func (t Trial) LostShare() float64 { return float64(t.Lost.Total()) / float64(max(t.Sent, 1)) }
 
+// level is the rate that a trial stands for: the one asked, unless the sender was far from it.
 func (t Trial) level() float64 {
-	if t.Asked == 0 {
+	if t.Asked == 0 || t.Offered < t.Asked/2 {
 		return t.Offered
 	}
 	return t.Asked
@@ -137,7 +138,7 @@ func (s *Search) fastest() (perSecond float64) {
 func (s *Search) suspect() bool {
 	n := len(s.Trials)
 	t := s.Trials[n-1]
-	return t.level()*(1-resolution/2) <= s.fastest() && t.Arrived > 0 && (n == 1 || s.Trials[n-2].Asked != t.Asked)
+	return min(t.level(), t.Offered)*(1-resolution/2) <= s.fastest() && t.Arrived > 0 && (n == 1 || s.Trials[n-2].Asked != t.Asked)
 }
 
 // Best returns the trial that passed and carried most, or the zero Trial.
@@ -154,8 +155,12 @@ func (s *Search) Best() (best Trial) {
 // the sender fell behind, and not because a queue filled.
 func (s *Search) lagged() bool {
 	low, _, _ := s.bracket()
-	best := s.Best()
-	return best.Carried() < nearly*low && best.Arrived >= nearly*best.Offered
+	for _, t := range s.Trials {
+		if s.Passed(t) && t.Arrived < nearly*t.Offered {
+			return false
+		}
+	}
+	return s.Best().Carried() < nearly*low
 }
 
 // Limit says what kept the rate from being higher.

@@ -21,7 +21,7 @@ func (m model) search(t *testing.T, s Search) *Search {
 		}
 		crossed := min(trial.Offered, m.path+m.queue) * (1 - m.randomLoss)
 		trial.Sent, trial.Arrived = int64(trial.Offered), min(crossed, m.path, m.receiver)
-		trial.Lost = Loss{Path: int64(trial.Offered - crossed), Receiver: int64(max(crossed-m.receiver, 0))}
+		trial.Lost = Loss{Path: int64(trial.Offered - crossed), Receiver: int64(crossed * max(1-m.receiver/min(crossed, m.path), 0))}
 		if m.hiccups[len(s.Trials)] {
 			trial.Lost.Path++
 		}
@@ -54,7 +54,6 @@ func TestSearchFindsTheNarrowestPlace(t *testing.T) {
 		}
 		done := m.search(t, s)
 		trials += len(done.Trials)
-		// Behind a queue that hides the path's loss, the next place is what drops.
 		named := limits[done.Limit()]
 		if got := done.Best().Carried(); got > truth || got < 0.985*truth || named == 0 || named > 1.03*truth {
 			t.Fatalf("%+v under %g: found %g with limit %d, want %g\n%+v", m, s.Ceiling, got, done.Limit(), truth, done.Trials)
