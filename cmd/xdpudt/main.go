@@ -25,7 +25,8 @@ interface for AF_XDP.`,
   xdpudt bench -s                   wait for tests, as iperf3 -s does
   xdpudt bench -c HOST --dev eth0   measure the path to HOST over AF_XDP
   xdpudt recv -l :9000 big.iso      receive a file...
-  xdpudt send HOST:9000 big.iso     ...that this sends`,
+  xdpudt send HOST:9000 big.iso     ...that this sends
+  rsync -a -e 'xdpudt ssh' DIR HOST:  copy a tree, encrypted`,
 		SilenceUsage:  true,
 		SilenceErrors: true,
 	}
@@ -34,6 +35,9 @@ interface for AF_XDP.`,
 		newBenchCommand(),
 		newSendCommand(),
 		newRecvCommand(),
+		newSSHCommand(),
+		newSSHRemoteCommand(),
+		newKeygenCommand(),
 		newDemoCommand(),
 		newSimCommand(),
 		newDoctorCommand(),
@@ -89,6 +93,7 @@ func signalContext() context.Context {
 func (e signalError) status() int { return 128 + int(e.signal) }
 
 func main() {
+	runIfSSH()
 	ctx := signalContext()
 	newCommand := newRootCommand
 	if calledIperf3() {
