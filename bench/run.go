@@ -238,8 +238,11 @@ func (t *test) awaitTotals(ctx context.Context) error {
 		}
 		t.remote = m.Totals
 	}
-	if len(t.remote.Streams) != t.opt.dataStreams() || t.opt.Datagrams && t.remote.Host == nil {
-		return fmt.Errorf("the %s's totals are for another test", t.control.peer)
+	if len(t.remote.Streams) != t.opt.dataStreams() {
+		return fmt.Errorf("the %s's totals are for another number of streams", t.control.peer)
+	}
+	if t.opt.Datagrams && t.remote.Host == nil {
+		return fmt.Errorf("the %s's totals are not those of datagrams", t.control.peer)
 	}
 	if t.remote.Stopped {
 		return t.onMessage(message{Stop: true})

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"bytes"
 	"encoding/binary"
 	"flag"
 	"fmt"
@@ -173,7 +174,7 @@ func TestBothEndsMarkTheirPackets(t *testing.T) {
 		}
 		mu.Lock()
 		defer mu.Unlock()
-		if len(frame) > 1400 && classes != nil { // larger than any control message
+		if len(frame) > 1400 && classes != nil && !bytes.Contains(frame, []byte(`_ns":`)) { // and so is no control message
 			classes[class]++
 		}
 	})
