@@ -118,9 +118,8 @@ func (s *session) connect(ctx context.Context, addr string) error {
 	if err := s.fitDatagrams(); err != nil {
 		return err
 	}
-	if err := s.control.send(message{Hello: &s.opt}); err != nil {
-		return err
-	}
+	// A server that refuses our version may have closed by now, and reading tells why.
+	_ = s.control.send(message{Hello: &s.opt})
 	m, err := s.control.expect(ctx, "an answer", func(m message) bool { return m.Welcome != nil && len(m.Welcome.Cookie) == cookieBytes })
 	if err != nil {
 		if told, refused := errors.AsType[peerError](err); refused && strings.Contains(told.text, "and the server 1:") {
