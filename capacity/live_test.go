@@ -42,6 +42,25 @@ func TestLiveCannotTellFromOneStampPerBurst(t *testing.T) {
 	}
 }
 
+func TestLiveVerifiesOnlyWhatBatchesCannotHaveMade(t *testing.T) {
+	for name, c := range map[string]struct {
+		path             testPath
+		wireStamps, want bool
+	}{
+		"pairs at a low rate":    {path: testPath{rate: 100e6, load: 0.01, pairsOnly: true}, want: true},
+		"bursts outlast a hold":  {path: testPath{rate: 1e9, burst: 64, load: 0.3, hold: 100 * us, cpu: 2500}, want: true},
+		"a hardware clock":       {path: testPath{rate: 10e9, load: 0.01, pairsOnly: true}, wireStamps: true, want: true},
+		"each pair in one batch": {path: testPath{rate: 1e9, load: 0.01, pairsOnly: true, hold: 50 * us, cpu: 2000}},
+		"slots of 8 ms":          {path: testPath{rate: 200e6, burst: 4, load: 0.005, hold: 8000 * us, throttle: true, cpu: 2000}},
+	} {
+		l := Live{WireStamps: c.wireStamps}
+		feedLive(&l, c.path.arrivals(1, 20_000))
+		if got := l.Verified(); (got > 0) != c.want || c.want && off(got, c.path.rate) > 0.03 {
+			t.Errorf("%s: %.4g bit/s of %.4g, want a figure: %v", name, got, c.path.rate, c.want)
+		}
+	}
+}
+
 func TestArrivalRate(t *testing.T) {
 	for name, c := range map[string]struct {
 		path    testPath
