@@ -17,16 +17,19 @@ type probeFlags struct {
 	link          linkFlags
 	port          uint16
 	reverse, json bool
+	light         bool
 }
 
 func newProbeCommand() *cobra.Command {
 	var f probeFlags
 	cmd := &cobra.Command{
 		Use:   "probe HOST",
-		Short: "Measure a path's capacity in seconds, with little traffic",
-		Long: `Probe sends short packet trains to HOST, which runs 'xdpudt bench -s', and reports
-the capacity of the path's narrowest link, in bits of whole IP packets. It also
-tells whether the receiver coalesces interrupts, and is not misled if it does.`,
+		Short: "Measure a path's capacity in seconds, and find a policer",
+		Long: `Probe sends short streams to HOST, which runs 'xdpudt bench -s', and reports the
+capacity of the path's narrowest link, in bits of whole IP packets, with a range.
+It also tells whether a policer holds the path to less, and whether the receiver
+coalesces interrupts. The streams overload the link for about a second in all.
+--light sends only brief trains, which tell less.`,
 		Example: `  xdpudt probe HOST                  the path to HOST
   xdpudt probe HOST -R --dev eth0    the path from HOST, timed here by XDP`,
 		Args: func(cmd *cobra.Command, args []string) error {
@@ -43,6 +46,7 @@ tells whether the receiver coalesces interrupts, and is not misled if it does.`,
 	f.link.register(cmd)
 	cmd.Flags().Uint16VarP(&f.port, "port", "p", defaultBenchPort, "the server's `PORT`")
 	cmd.Flags().BoolVarP(&f.reverse, "reverse", "R", false, "the server sends, and this host measures")
+	cmd.Flags().BoolVar(&f.light, "light", false, "never fill the link; finds no policer, and the range leaves out bias")
 	cmd.Flags().BoolVarP(&f.json, "json", "J", false, "print JSON")
 	return cmd
 }
@@ -58,7 +62,7 @@ func (f *probeFlags) run(cmd *cobra.Command, host string) error {
 			_ = conn.Abort() // nothing was sent
 			return missedXDPError(host, cfg.Interface, stats.FallbackReason)
 		}
-		r, err := probe.Run(cmd.Context(), conn, f.reverse)
+		r, err := probe.Run(cmd.Context(), conn, probe.Options{Reverse: f.reverse, Light: f.light})
 		if err == nil {
 			result = &r
 		}
@@ -95,21 +99,37 @@ func printProbe(w io.Writer, host string, r *probe.Result) {
 		direction, receiver = "from", "this host"
 	}
 	fmt.Fprintf(w, "Path %s %s, timed by %s stamps at %s\n", direction, host, r.Timestamps, receiver)
-	fmt.Fprintf(w, "  capacity     %s\n", describeEstimate(r.Estimate))
+	fmt.Fprintf(w, "  capacity     %s\n", describeCapacity(r))
+	if r.Policer != nil {
+		fmt.Fprintf(w, "  policer      %v\n", r.Policer)
+	} else if r.UnpolicedBytes > 0 {
+		fmt.Fprintf(w, "  policer      none with a bucket under %s\n", units.FormatSize(int64(r.UnpolicedBytes)))
+	}
+	if r.CrossShare > 0 {
+		fmt.Fprintf(w, "  shared       other traffic seems to take about %.0f%% of the link\n", 100*r.CrossShare)
+	}
 	fmt.Fprintf(w, "  basis        %s, %d of %d gaps\n", r.Basis, r.Kept, r.Samples)
 	fmt.Fprintf(w, "  coalescing   %s\n", describeCoalescence(r.Coalescence))
-	fmt.Fprintf(w, "  pair median  %s, as plain UDT would say\n", describeEstimate(r.PairMedian))
+	fmt.Fprintf(w, "  pair median  %s, as plain UDT would say\n", r.PairMedian)
 	fmt.Fprintf(w, "  traffic      %s in %.1f s, %d packets lost\n", units.FormatSize(int64(r.Bytes)), r.Seconds, r.LostPackets)
+	if r.Method == probe.ByStreams {
+		return
+	}
+	fmt.Fprintln(w, "Only trains were sent, as with --light or a server that is older or limits its rate. The range shows spread and not bias, and a policer or a radio's slots go unseen.")
 	if r.Lossy {
 		fmt.Fprintln(w, "Many packets were lost. If a policer dropped them, the figure is the speed of its bursts; `xdpudt bench` shows the rate it allows.")
 	}
 }
 
-func describeEstimate(e probe.Estimate) string {
-	if e.Capacity == nil {
-		return "cannot tell"
+func describeCapacity(r *probe.Result) string {
+	switch {
+	case r.Capacity != nil || r.AtLeast == 0:
+		return r.Estimate.String()
+	case r.AtMost == 0:
+		return "cannot tell; at least " + units.FormatRate(r.AtLeast)
+	default:
+		return fmt.Sprintf("cannot tell; between %s and %s", units.FormatRate(r.AtLeast), units.FormatRate(r.AtMost))
 	}
-	return fmt.Sprintf("%s (%s to %s)", units.FormatRate(*e.Capacity), units.FormatRate(*e.Low), units.FormatRate(*e.High))
 }
 
 func describeCoalescence(c probe.Coalescence) string {

@@ -26,33 +26,50 @@ func Receive(ctx context.Context, conn *xdpudt.Conn, measure func(*Receiver) err
 	})
 }
 
-// Run measures the path to the bench server that conn leads to, or from it if
-// reverse is set, and then closes conn.
-func Run(ctx context.Context, conn *xdpudt.Conn, reverse bool) (result Result, err error) {
+// Options say how to probe.
+type Options struct {
+	// Reverse measures the path from the server.
+	Reverse bool
+	// Light sends trains only, which never fill the link for long.
+	Light bool
+}
+
+// Run measures the path to the bench server that conn leads to, and then closes conn.
+func Run(ctx context.Context, conn *xdpudt.Conn, o Options) (result Result, err error) {
 	start := time.Now()
-	if reverse {
+	if o.Reverse {
 		err = Receive(ctx, conn, func(r *Receiver) (err error) {
-			result, err = r.measure()
+			streams := false
+			if !o.Light {
+				if streams, err = r.askForStreams(); err != nil {
+					return err
+				}
+			}
+			result, err = r.measure(ctx, streams)
 			return err
 		})
 	} else {
 		err = converse(ctx, conn, func(ctx context.Context) (err error) {
-			result, err = beMeasured(ctx, conn)
+			result, err = beMeasured(ctx, conn, !o.Light)
 			return err
 		})
 	}
-	result.Reverse, result.Seconds = reverse, time.Since(start).Seconds()
+	result.Reverse, result.Seconds = o.Reverse, time.Since(start).Seconds()
 	return result, err
 }
 
-func beMeasured(ctx context.Context, conn *xdpudt.Conn) (Result, error) {
+func beMeasured(ctx context.Context, conn *xdpudt.Conn, streams bool) (Result, error) {
 	if err := greet(conn); err != nil {
 		return Result{}, err
 	}
-	if err := (request{Op: opSwap}).send(conn); err != nil {
+	swap := request{Op: opSwap}
+	if streams {
+		swap.Count = withStreams
+	}
+	if err := swap.send(conn); err != nil {
 		return Result{}, err
 	}
-	last, err := obey(ctx, conn)
+	last, err := obey(ctx, conn, streams)
 	if err != nil {
 		return Result{}, err
 	}

@@ -13,6 +13,7 @@ import (
 
 	"github.com/xdpudt/xdpudt"
 	"github.com/xdpudt/xdpudt/capacity"
+	"github.com/xdpudt/xdpudt/internal/tool/probe/gauge"
 )
 
 // connect returns a connection over loopback to serve, and what serve returned.
@@ -42,16 +43,42 @@ func connect(t *testing.T, serve func(context.Context, *xdpudt.Conn) error) (*xd
 }
 
 func TestBothDirections(t *testing.T) {
-	for _, reverse := range []bool{false, true} {
-		conn, served := connect(t, Serve)
-		r, err := Run(t.Context(), conn, reverse)
+	for _, c := range []struct {
+		Options
+		serve func(context.Context, *xdpudt.Conn) error
+	}{{Options{Light: true}, Serve}, {Options{Light: true, Reverse: true}, Serve}, {Options{}, ServeLight}, {Options{Reverse: true}, ServeLight}} {
+		conn, served := connect(t, c.serve)
+		r, err := Run(t.Context(), conn, c.Options)
 		if err = errors.Join(err, <-served); err != nil {
 			t.Fatal(err)
 		}
 		stats := conn.Stats()
-		if r.Reverse != reverse || r.Samples < minTrains*trainStep/2 || r.Bytes > 32<<20 || (stats.BytesReceived > stats.BytesSent) != reverse {
-			t.Errorf("reverse %v: %+v after %+v", reverse, r, stats.Traffic)
+		if r.Reverse != c.Reverse || r.Method != ByTrains || r.Samples < minTrains*trainStep/2 || r.Bytes > 32<<20 || (stats.BytesReceived > stats.BytesSent) != c.Reverse {
+			t.Errorf("%+v: %+v after %+v", c.Options, r, stats.Traffic)
 		}
+	}
+}
+
+func TestStreamArrivesWhole(t *testing.T) {
+	conn, served := connect(t, Serve)
+	err := Receive(t.Context(), conn, func(r *Receiver) error {
+		if agreed, err := r.askForStreams(); !agreed {
+			return errors.Join(errors.New("no streams"), err)
+		}
+		path := streamPath{Receiver: r, clock: new(clock)}
+		for _, o := range []gauge.Order{{Packets: 1, Burst: 1, Length: time.Microsecond}, {Packets: 1200, Burst: 2, Length: 50 * time.Millisecond}} {
+			d, err := path.Fetch(o)
+			if err != nil {
+				return err
+			}
+			if len(d.Arrivals) < o.Packets || d.Sent > o.Packets {
+				t.Errorf("%+v: %d arrivals, %d sent on time", o, len(d.Arrivals), d.Sent)
+			}
+		}
+		return nil
+	})
+	if err = errors.Join(err, <-served); err != nil {
+		t.Fatal(err)
 	}
 }
 
@@ -62,6 +89,9 @@ func TestServerRefusesTooMuch(t *testing.T) {
 		"256 MiB":         {Op: opTrains, Count: 1000, Bytes: 500_000},
 		"1m0s":            {Op: opTrains, Count: 100, Bytes: 1, Micros: 1e6},
 		"more than 10s":   {Op: opBulk, Micros: 11e6},
+		"512 MiB each":    {Op: opStream, Count: math.MaxUint32, Bytes: 2, Micros: 1},
+		"over 0s":         {Op: opStream, Count: 1, Bytes: 2},
+		"bursts of 513":   {Op: opStream, Count: 1, Bytes: 513, Micros: 1},
 		"unknown request": {Op: 99},
 	} {
 		conn, served := connect(t, Serve)
@@ -79,7 +109,7 @@ func TestServerRefusesTooMuch(t *testing.T) {
 
 func TestAnotherKindOfServer(t *testing.T) {
 	conn, _ := connect(t, func(_ context.Context, conn *xdpudt.Conn) error { return conn.Close() })
-	if _, err := Run(t.Context(), conn, false); err == nil || !strings.Contains(err.Error(), "run `xdpudt bench -s` there") {
+	if _, err := Run(t.Context(), conn, Options{}); err == nil || !strings.Contains(err.Error(), "run `xdpudt bench -s` there") {
 		t.Errorf("got %v", err)
 	}
 }
@@ -128,8 +158,20 @@ func TestOneClockOnly(t *testing.T) {
 			}
 			all = append(all, a)
 		}
-		if r := analyse(all, xdpudt.PathXDP); r.Timestamps != want || math.Abs(*r.Capacity-1e9) > 1e3 || math.Abs(*r.PairMean.Capacity-1e9) > 1e3 {
+		var stamps clock
+		if r := resultOfTrains(stamps.read(all)); stamps.source(xdpudt.PathXDP) != want || math.Abs(*r.Capacity-1e9) > 1e3 || math.Abs(*r.PairMean.Capacity-1e9) > 1e3 {
 			t.Errorf("got %+v, want 1e9 from %s stamps", r, want)
+		}
+	}
+}
+
+func TestStampsAreNamedByTheWayIn(t *testing.T) {
+	for want, s := range map[xdpudt.StampSource]xdpudt.Stats{
+		xdpudt.StampSocket: {Path: xdpudt.PathXDP, Paths: xdpudt.PathPackets{SentXDP: 900, ReceivedXDP: 1, ReceivedKernel: 500}},
+		xdpudt.StampXDP:    {Path: xdpudt.PathUDP, Paths: xdpudt.PathPackets{SentKernel: 900, ReceivedXDP: 500, ReceivedKernel: 1}},
+	} {
+		if got := kernelClock.source(PathIn(s)); got != want {
+			t.Errorf("%+v: %s stamps, want %s", s.Paths, got, want)
 		}
 	}
 }

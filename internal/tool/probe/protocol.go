@@ -1,5 +1,5 @@
-// Package probe measures a path's capacity with packet trains over one xdpudt
-// connection. The end that receives the trains is in charge: it asks for
+// Package probe measures a path's capacity over one xdpudt connection, with
+// paced streams or with packet trains. The end that receives is in charge: it asks for
 // traffic, and the other end sends it, within fixed limits.
 package probe
 
@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/xdpudt/xdpudt"
+	"github.com/xdpudt/xdpudt/internal/tool/probe/gauge"
 )
 
 // Magic opens a probe's connection to a bench server, which answers greeting.
@@ -24,8 +25,9 @@ const (
 const (
 	// MaxBulkTime bounds all of a connection's goodput tests together.
 	MaxBulkTime = 10 * time.Second
+	// MaxSessionTime bounds the whole connection.
+	MaxSessionTime = 60 * time.Second
 
-	maxSessionTime  = 60 * time.Second
 	maxTrainPackets = 512
 	maxTrainsBytes  = 256 << 20 // 48 trains of jumbo frames
 	maxBulkBytes    = 128 << 30 // 100 Gbit/s for MaxBulkTime
@@ -42,7 +44,15 @@ const (
 	opSwap                 // the peer is to measure, and to end with opResult
 	opResult               // Bytes of JSON follow, and nothing more
 	opDone
+	// opStream is Count full packets over Micros, in bursts of Bytes packets. The
+	// number that left on time follows, in four bytes.
+	opStream
 )
+
+// withStreams as the Count of opSwap offers opStream. As that of opPing it asks
+// for it, and comes back if the peer agrees. The first release has no opStream,
+// and ignores the Count of both.
+const withStreams = 1
 
 // request is the only message from the end that measures. It is sent big-endian.
 type request struct {
@@ -51,6 +61,10 @@ type request struct {
 }
 
 func (r request) duration() time.Duration { return time.Duration(r.Micros) * time.Microsecond }
+
+func (r request) order() gauge.Order {
+	return gauge.Order{Packets: int(r.Count), Burst: int(r.Bytes), Length: r.duration()}
+}
 
 func (r request) send(w io.Writer) error { return binary.Write(w, binary.BigEndian, r) }
 
@@ -61,10 +75,12 @@ func readRequest(r io.Reader) (req request, err error) {
 
 // budget is what a connection has used of its limits.
 type budget struct {
-	requests   int
-	trainBytes uint64
-	trainTime  time.Duration
-	bulkTime   time.Duration
+	streams     bool // whether it may ask for any
+	streamBytes uint64
+	requests    int
+	trainBytes  uint64
+	trainTime   time.Duration
+	bulkTime    time.Duration
 }
 
 // spend refuses a request before any of it is done.
@@ -79,8 +95,18 @@ func (b *budget) spend(r request, payloadBytes int) error {
 		}
 		b.trainBytes += uint64(r.Count) * uint64(r.Bytes)
 		b.trainTime += time.Duration(r.Count) * r.duration()
-		if b.trainBytes > maxTrainsBytes || b.trainTime > maxSessionTime {
-			return fmt.Errorf("trains of more than %d MiB or %v", maxTrainsBytes>>20, maxSessionTime)
+		if b.trainBytes > maxTrainsBytes || b.trainTime > MaxSessionTime {
+			return fmt.Errorf("trains of more than %d MiB or %v", maxTrainsBytes>>20, MaxSessionTime)
+		}
+	case opStream:
+		bytes := uint64(r.Count) * uint64(payloadBytes)
+		switch b.streamBytes += bytes; {
+		case !b.streams:
+			return errors.New("a stream, where only trains were agreed")
+		case r.Count == 0 || r.Bytes == 0 || r.Bytes > gauge.MaxBurst || r.Micros == 0 || r.duration() > MaxSessionTime:
+			return fmt.Errorf("a stream of %d packets over %v in bursts of %d", r.Count, r.duration(), r.Bytes)
+		case bytes > gauge.MaxStreamBytes || b.streamBytes > gauge.MaxTotalBytes:
+			return fmt.Errorf("streams of more than %d MiB each or %d MiB in all", gauge.MaxStreamBytes>>20, gauge.MaxTotalBytes>>20)
 		}
 	case opBulk:
 		if b.bulkTime += r.duration(); b.bulkTime > MaxBulkTime {
@@ -97,9 +123,9 @@ func (b *budget) spend(r request, payloadBytes int) error {
 	return nil
 }
 
-// converse runs talk within maxSessionTime and ctx, and then ends conn.
+// converse runs talk within MaxSessionTime and ctx, and then ends conn.
 func converse(ctx context.Context, conn *xdpudt.Conn, talk func(context.Context) error) error {
-	ctx, cancel := context.WithTimeoutCause(ctx, maxSessionTime, fmt.Errorf("the probe took more than %v", maxSessionTime))
+	ctx, cancel := context.WithTimeoutCause(ctx, MaxSessionTime, fmt.Errorf("the probe took more than %v", MaxSessionTime))
 	defer cancel()
 	defer context.AfterFunc(ctx, func() { _ = conn.Abort() })()
 	_ = conn.SetDeadline(time.Time{})

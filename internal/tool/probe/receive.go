@@ -18,9 +18,22 @@ type Receiver struct {
 func (r *Receiver) Stats() xdpudt.Stats { return r.conn.Stats() }
 
 func (r *Receiver) fetch(trains, packets int, period time.Duration) ([]xdpudt.Arrival, error) {
+	bytes := packets * r.conn.Stats().PayloadBytes
+	return r.observe(2*trains*packets, func() error {
+		if err := (request{opTrains, uint32(trains), uint32(bytes), uint32(period.Microseconds())}).send(r.conn); err != nil {
+			return err
+		}
+		_, err := io.CopyN(io.Discard, r.conn, int64(trains)*int64(bytes))
+		return err
+	})
+}
+
+// observe returns the first packets that arrive during talk, up to most.
+func (r *Receiver) observe(most int, talk func() error) ([]xdpudt.Arrival, error) {
 	var mu sync.Mutex
 	// The room is fixed, so the loop never allocates and a flood cannot grow it.
-	arrivals := make([]xdpudt.Arrival, 0, 2*trains*packets)
+	arrivals := make([]xdpudt.Arrival, 0, most)
+	clear(arrivals[:most]) // or the loop would take the page faults
 	r.conn.ObserveArrivals(func(a xdpudt.Arrival) {
 		mu.Lock()
 		defer mu.Unlock()
@@ -28,16 +41,11 @@ func (r *Receiver) fetch(trains, packets int, period time.Duration) ([]xdpudt.Ar
 			arrivals = append(arrivals, a)
 		}
 	})
-	defer r.conn.ObserveArrivals(nil)
-
-	bytes := packets * r.conn.Stats().PayloadBytes
-	err := request{opTrains, uint32(trains), uint32(bytes), uint32(period.Microseconds())}.send(r.conn)
-	if err == nil {
-		_, err = io.CopyN(io.Discard, r.conn, int64(trains)*int64(bytes))
-	}
+	err := talk()
+	r.conn.ObserveArrivals(nil)
 	mu.Lock()
 	defer mu.Unlock()
-	return slices.Clone(arrivals), err
+	return arrivals, err
 }
 
 // RoundTrips times one-byte exchanges for about length, and returns them sorted.

@@ -4,18 +4,31 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"math"
 	"strings"
 	"time"
 	"unicode"
 
 	"github.com/xdpudt/xdpudt"
 	"github.com/xdpudt/xdpudt/capacity"
+	"github.com/xdpudt/xdpudt/internal/tool/probe/gauge"
+	"github.com/xdpudt/xdpudt/internal/udt/units"
 )
 
 // Result is what a probe found. Its JSON is the command's output, and also
 // travels from the server to the client.
 type Result struct {
 	Estimate
+	// AtLeast and AtMost are what is known of a capacity that has no figure, or zero.
+	AtLeast float64 `json:"capacity_at_least_bits_per_second,omitempty"`
+	AtMost  float64 `json:"capacity_at_most_bits_per_second,omitempty"`
+	Method  Method  `json:"method"`
+	// Policer is nil if none was found. A bucket beyond UnpolicedBytes would not have been.
+	Policer        *Policer `json:"policer,omitempty"`
+	UnpolicedBytes float64  `json:"unpoliced_bytes,omitempty"`
+	// CrossShare is the share of the link that other traffic seems to take.
+	CrossShare float64 `json:"cross_traffic_share,omitempty"`
+
 	// Timestamps, Path and Coalescence are those of the end that received.
 	Timestamps  xdpudt.StampSource `json:"timestamps"`
 	Path        xdpudt.Path        `json:"path"`
@@ -24,8 +37,8 @@ type Result struct {
 	PairMedian Estimate `json:"pair_median"`
 	PairMean   Estimate `json:"pair_mean"`
 
-	// Lossy is set if over a tenth of the packets were lost. If a policer did
-	// that, the capacity is the rate of its bursts, not the rate that it allows.
+	// Lossy warns that the path may allow less than its capacity: trains lost over
+	// a tenth of their packets, or streams found a policer.
 	Lossy bool `json:"lossy"`
 
 	Reverse     bool    `json:"reverse"`
@@ -33,6 +46,25 @@ type Result struct {
 	Bytes       uint64  `json:"bytes"`
 	LostPackets uint64  `json:"lost_packets"`
 	Seconds     float64 `json:"seconds"`
+}
+
+// Method is the kind of traffic that a probe used.
+type Method string
+
+// The methods. Only streams look for a policer, and give a range that covers bias.
+const (
+	ByStreams Method = "streams"
+	ByTrains  Method = "trains"
+)
+
+// Policer is a token bucket that drops what exceeds it.
+type Policer struct {
+	Rate       float64 `json:"bits_per_second"`
+	RateLow    float64 `json:"low_bits_per_second"`
+	RateHigh   float64 `json:"high_bits_per_second"`
+	Bucket     float64 `json:"bucket_bytes"`
+	BucketLow  float64 `json:"bucket_low_bytes"`
+	BucketHigh float64 `json:"bucket_high_bytes"`
 }
 
 // Estimate is a capacity.Estimate whose figures are nil if it cannot tell.
@@ -75,62 +107,39 @@ func coalescenceOf(c capacity.Coalescence) Coalescence {
 	return out
 }
 
-func (r *Receiver) measure() (Result, error) {
-	arrivals, err := r.Trains()
-	if err != nil {
-		return Result{}, err
+// ResultOf has all of a Result that the arrivals alone decide.
+func ResultOf(f gauge.Finding) Result {
+	r := Result{
+		Estimate: estimateOf(f.Capacity), Method: ByStreams, Coalescence: coalescenceOf(f.Coalescence),
+		PairMedian: estimateOf(f.PairMedian), PairMean: estimateOf(f.PairMean),
+		CrossShare: f.CrossShare, UnpolicedBytes: math.Round(f.UnpolicedBytes), Lossy: f.Policer != nil,
 	}
-	stats := r.Stats()
-	result := analyse(arrivals, stats.Path)
-	result.PacketBytes, result.Bytes, result.LostPackets = stats.MTU, stats.BytesReceived, stats.PacketsMissed
-	result.Lossy = 10*stats.PacketsMissed > stats.PacketsReceived
-	return result, nil
-}
-
-// KernelStamps names what stamps arrivals in the kernel on path.
-func KernelStamps(path xdpudt.Path) xdpudt.StampSource {
-	if path == xdpudt.PathXDP {
-		return xdpudt.StampXDP
-	}
-	return xdpudt.StampSocket
-}
-
-// bestClock picks the clock nearest the wire that stamped most packets.
-func bestClock(arrivals []xdpudt.Arrival, path xdpudt.Path) (xdpudt.StampSource, func(xdpudt.Arrival) time.Duration) {
-	covers := func(stamp func(xdpudt.Arrival) time.Duration) bool {
-		n := 0
-		for _, a := range arrivals {
-			if stamp(a) != 0 {
-				n++
-			}
-		}
-		return 2*n > len(arrivals)
-	}
-	if hardware := func(a xdpudt.Arrival) time.Duration { return a.Hardware }; covers(hardware) {
-		return xdpudt.StampHardware, hardware
-	}
-	if kernel := func(a xdpudt.Arrival) time.Duration { return a.Kernel }; covers(kernel) {
-		return KernelStamps(path), kernel
-	}
-	return xdpudt.StampUser, func(a xdpudt.Arrival) time.Duration { return a.User }
-}
-
-func analyse(arrivals []xdpudt.Arrival, path xdpudt.Path) Result {
-	source, stamp := bestClock(arrivals, path)
-	var all capacity.Panel
-	for _, a := range arrivals {
-		if a.At = stamp(a); a.At != 0 {
-			all.Add(a.Arrival)
+	if !f.Capacity.Known() {
+		if r.AtLeast = f.Capacity.Low; !math.IsInf(f.Capacity.High, 0) {
+			r.AtMost = f.Capacity.High
 		}
 	}
-	return Result{
-		Estimate:    estimateOf(all.Aware.Estimate()),
-		Timestamps:  source,
-		Path:        path,
-		Coalescence: coalescenceOf(all.Aware.Coalescence()),
-		PairMedian:  estimateOf(all.Median.Estimate()),
-		PairMean:    estimateOf(all.Mean.Estimate()),
+	if p := f.Policer; p != nil {
+		r.Policer = &Policer{
+			p.Rate.Value, p.Rate.Low, p.Rate.High,
+			math.Round(p.BucketBytes.Value), math.Floor(p.BucketBytes.Low), math.Ceil(p.BucketBytes.High),
+		}
 	}
+	return r
+}
+
+// String gives the figure and its range.
+func (e Estimate) String() string {
+	if e.Capacity == nil {
+		return "cannot tell"
+	}
+	return fmt.Sprintf("%s (%s to %s)", units.FormatRate(*e.Capacity), units.FormatRate(*e.Low), units.FormatRate(*e.High))
+}
+
+// String gives the rate and the bucket, with their ranges.
+func (p Policer) String() string {
+	return fmt.Sprintf("%s, with a bucket of %s (%s to %s)", Estimate{Capacity: &p.Rate, Low: &p.RateLow, High: &p.RateHigh},
+		units.FormatSize(int64(p.Bucket)), units.FormatSize(int64(p.BucketLow)), units.FormatSize(int64(p.BucketHigh)))
 }
 
 func sendResult(w io.Writer, result Result) error {
@@ -147,11 +156,11 @@ func sendResult(w io.Writer, result Result) error {
 
 // readResult makes sure that a server's result is safe to print.
 func readResult(r io.Reader) (Result, error) {
-	var result Result
+	result := Result{Method: ByTrains} // which the first release does not say
 	if err := json.NewDecoder(r).Decode(&result); err != nil {
 		return Result{}, fmt.Errorf("the server's result is unreadable: %w", err)
 	}
-	text := string(result.Timestamps) + string(result.Path)
+	text := string(result.Timestamps) + string(result.Path) + string(result.Method)
 	for _, e := range []Estimate{result.Estimate, result.PairMedian, result.PairMean} {
 		text += string(e.Basis)
 		if e.Capacity != nil && (e.Low == nil || e.High == nil) {

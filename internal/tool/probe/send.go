@@ -14,16 +14,21 @@ const bulkChunkBytes = 256 << 10
 
 // Serve answers a probe or a study on conn, whose Magic has been read, and then
 // closes conn. It ends within a minute.
-func Serve(ctx context.Context, conn *xdpudt.Conn) error {
+func Serve(ctx context.Context, conn *xdpudt.Conn) error { return serve(ctx, conn, true) }
+
+// ServeLight is Serve for a server that must not fill its link. It agrees to trains only.
+func ServeLight(ctx context.Context, conn *xdpudt.Conn) error { return serve(ctx, conn, false) }
+
+func serve(ctx context.Context, conn *xdpudt.Conn, streams bool) error {
 	return converse(ctx, conn, func(ctx context.Context) error {
 		if _, err := io.WriteString(conn, greeting); err != nil {
 			return err
 		}
-		last, err := obey(ctx, conn)
+		last, err := obey(ctx, conn, streams)
 		if err != nil || last.Op != opSwap {
 			return err
 		}
-		result, err := (&Receiver{conn: conn}).measure()
+		result, err := (&Receiver{conn: conn}).measure(ctx, streams && last.Count == withStreams)
 		if err != nil {
 			return err
 		}
@@ -32,8 +37,8 @@ func Serve(ctx context.Context, conn *xdpudt.Conn) error {
 }
 
 // obey sends what the peer asks for, and returns the first request of another kind.
-func obey(ctx context.Context, conn *xdpudt.Conn) (request, error) {
-	var used budget
+func obey(ctx context.Context, conn *xdpudt.Conn, streams bool) (request, error) {
+	used := budget{streams: streams}
 	for {
 		r, err := readRequest(conn)
 		if err != nil {
@@ -47,8 +52,14 @@ func obey(ctx context.Context, conn *xdpudt.Conn) (request, error) {
 			err = sendTrains(ctx, conn, r)
 		case opBulk:
 			err = sendBulk(conn, r.duration())
+		case opStream:
+			err = sendStream(ctx, conn, r.order())
 		case opPing:
-			_, err = conn.Write([]byte{0})
+			answer := []byte{0}
+			if streams && r.Count == withStreams {
+				answer[0] = withStreams
+			}
+			_, err = conn.Write(answer)
 		default:
 			return r, nil
 		}

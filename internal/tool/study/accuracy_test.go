@@ -76,7 +76,7 @@ func probeRepeatedly(b *testing.B, wire netlab.WireConfig, rxUsecs uint32) (resu
 		if err != nil {
 			b.Fatal(err)
 		}
-		r, err := probe.Run(b.Context(), conn, true)
+		r, err := probe.Run(b.Context(), conn, probe.Options{Reverse: true})
 		if err != nil {
 			b.Fatal(err)
 		}

@@ -77,8 +77,12 @@ func (r *deviceRig) describe(ctx context.Context, cfg xdpudt.Config) error {
 	if err != nil {
 		return err
 	}
-	stats := conn.Stats()
-	if err := probe.Receive(ctx, conn, func(*probe.Receiver) error { return nil }); err != nil {
+	var stats xdpudt.Stats
+	if err := probe.Receive(ctx, conn, func(r *probe.Receiver) error {
+		_, err := r.RoundTrips(0) // to see which way packets come in
+		stats = r.Stats()
+		return err
+	}); err != nil {
 		return err
 	}
 	info, err := r.device.Info()
@@ -90,14 +94,14 @@ func (r *deviceRig) describe(ctx context.Context, cfg xdpudt.Config) error {
 	}
 	r.header = samples.Header{
 		Origin: samples.OriginNIC, Device: info.Name, Driver: strings.TrimSpace(info.Driver + " " + info.Firmware),
-		Peer: r.server, Via: via(stats), KernelStamps: string(probe.KernelStamps(stats.Path)),
+		Peer: r.server, Via: via(stats), KernelStamps: string(probe.KernelStamps(probe.PathIn(stats))),
 	}
 	if info.SpeedMbps > 0 {
 		r.header.CapacityKbit = samples.Some(1000 * int64(info.SpeedMbps) * int64(stats.MTU) / int64(stats.MTU+ethernetOverhead))
 		r.header.CapacitySource = "the NIC's link speed, less Ethernet framing"
 	}
 	// Only a warning, since the NIC may lie beneath a bond, a bridge or a VLAN.
-	if other := deviceTowards(conn.RemoteAddr()); stats.Path == xdpudt.PathUDP && other != "" && other != info.Name {
+	if other := deviceTowards(conn.RemoteAddr()); probe.PathIn(stats) == xdpudt.PathUDP && other != "" && other != info.Name {
 		r.header.Note = fmt.Sprintf("The sender is reached through %s. The results mean nothing unless its packets arrive on %s. ", other, info.Name)
 	}
 	if info.HardwareStamps && !cfg.Tuning.HardwareStamps {
@@ -128,7 +132,7 @@ func deviceTowards(peer net.Addr) string {
 }
 
 func via(s xdpudt.Stats) string {
-	if s.Path == xdpudt.PathXDP {
+	if probe.PathIn(s) == xdpudt.PathXDP {
 		return fmt.Sprintf("AF_XDP (%s), MTU %d", s.XDPMode, s.MTU)
 	}
 	return fmt.Sprintf("kernel UDP, MTU %d", s.MTU)

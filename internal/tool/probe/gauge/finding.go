@@ -1,0 +1,250 @@
+package gauge
+
+import (
+	"math"
+	"slices"
+	"time"
+
+	"github.com/xdpudt/xdpudt/capacity"
+)
+
+// The bases that streams add to those of package capacity. The first comes with a figure.
+const (
+	FromStreams capacity.Basis = "rate of streams that filled the link"
+
+	Uncertain    capacity.Basis = "the streams leave too wide a range"
+	Lossy        capacity.Basis = "the path loses many packets at any rate"
+	Disputed     capacity.Basis = "gaps show a faster link than streams do, as with heavy other traffic or a policer"
+	MaybePoliced capacity.Basis = "a policer may hold the path back, but its rate would not repeat"
+	NeverFilled  capacity.Basis = "the sender could not fill the link"
+	BehindBucket capacity.Basis = "the policer's bucket is too small to time the link with"
+)
+
+const (
+	// tolerance is the most by which a figure may be off, as far as the evidence goes.
+	tolerance = 0.2
+	// floor is the least half-width of a range: clocks differ, and stamps jitter.
+	floor = 0.005
+	// usualHold is the longest coalescing timer in common use, in seconds.
+	usualHold = 250e-6
+	// manyPackets make pieces whose scatter can be believed.
+	manyPackets = 100
+	// modePackets of each stream are enough to find a mode in.
+	modePackets = 1 << 14
+)
+
+// Finding is what a probe found.
+type Finding struct {
+	// Capacity has a range that covers bias too. It may have a range, or only
+	// its lower end, without a figure.
+	Capacity capacity.Estimate
+	// Policer is nil if none was found. A bucket beyond UnpolicedBytes would not have been.
+	Policer        *Policer
+	UnpolicedBytes float64
+	// CrossShare is the share of the link that other traffic seems to take.
+	CrossShare float64
+
+	Coalescence          capacity.Coalescence
+	PairMedian, PairMean capacity.Estimate
+}
+
+// figure is the capacity as the evidence stands.
+type figure struct {
+	capacity.Estimate
+	crossShare  float64
+	coalescence capacity.Coalescence
+	// settled is true if more streams would add little.
+	settled bool
+}
+
+func (s *search) finding() Finding {
+	f := s.figure()
+	if s.suspect {
+		f.BitsPerSecond, f.Low, f.High, f.Basis = 0, 0, 0, MaybePoliced
+	}
+	var median capacity.PairMedian
+	var mean capacity.PairMean
+	for _, stream := range slices.Concat(s.full, s.trains) {
+		for _, a := range stream.arrivals {
+			median.Add(a)
+			mean.Add(a)
+		}
+	}
+	out := Finding{Capacity: f.Estimate, Policer: s.policer, CrossShare: f.crossShare, Coalescence: f.coalescence, PairMedian: median.Estimate(), PairMean: mean.Estimate()}
+	if s.policer == nil && !s.suspect {
+		out.UnpolicedBytes = s.longestBits / 8 / 2
+	}
+	return out
+}
+
+func (s *search) figure() figure {
+	if len(s.full) == 0 {
+		return s.figureOfTrains()
+	}
+	streams := s.longestFull()
+	gaps := gapsOf(streams)
+	mode := gaps.Estimate()
+	f := figure{coalescence: gaps.Coalescence()}
+	f.Samples = mode.Samples
+
+	var pieces []piece
+	var span, offered float64
+	for _, stream := range streams {
+		pieces = append(pieces, stream.pieces()...)
+		span, offered = span+stream.span(), offered+stream.offered/float64(len(streams))
+	}
+	if len(pieces) == 0 {
+		f.Basis = capacity.AllInBatches
+		return f
+	}
+	all := typical(pieces)
+	rate := all.rate()
+
+	// Four things stand between that rate and the capacity: chance, the drift of the
+	// delay, loss, and other traffic.
+	chance := 3 / math.Sqrt(float64(2*all.packets)) // no link is more erratic than a Poisson process
+	if sharp(mode) || all.packets > manyPackets {
+		chance = min(chance, scatterOf(pieces, rate))
+	}
+	drift := s.jitter() * math.Sqrt(float64(len(streams))) / span
+	margin := 1 + floor + drift + chance
+	loss, mostLoss := s.loss()
+	cross, mostCross := s.crossShares(rate, offered)
+	lift := func(share, loss float64) float64 { return rate / (1 - min(share*rate/offered, 0.6)) / (1 - loss) }
+
+	f.crossShare, f.Basis, f.Kept = cross, FromStreams, min(all.packets, f.Samples)
+	f.BitsPerSecond, f.Low, f.High = lift(cross, loss), rate/margin, lift(1.4*mostCross, mostLoss)*margin
+	f.settled = margin < 1.05 && (mostCross == 0 || len(s.gentle) != 1)
+	likelyHigh, ceiling := f.BitsPerSecond*margin, (1+tolerance)*rate
+	if t, ok := streams[len(streams)-1].tail(0.4); ok && t.queued > t.mostQueued/2 && t.queued*rate > 2*s.packetBits() {
+		ceiling = 2 * rate // the queue stood, so the link was busy with someone's packets
+	}
+	if offered < 1.7*rate {
+		// The sender's own NIC may be as slow as the link, and have left room for other traffic.
+		ceiling = max(ceiling, 1.05*offered)
+		if mostCross > 0 || offered < 1.3*rate {
+			f.High, likelyHigh = max(f.High, offered/(1-mostLoss)), max(likelyHigh, offered/(1-loss))
+		}
+	}
+	f.BitsPerSecond = min(f.BitsPerSecond, (1+tolerance)*f.Low)
+	if len(s.gentle) == 0 {
+		likelyHigh *= 1.1 // other traffic was not looked for
+	}
+
+	// Where gaps show the link packet by packet, loss and other traffic do not matter.
+	// Slots as long as a packet make gaps that agree too, but they also make jitter.
+	bits := mode.BitsPerSecond
+	clean := sharp(mode) && f.coalescence.BatchedShare < 0.1 && bits > f.Low
+	switch {
+	case clean && bits < ceiling && drift < tolerance/2 && (bits < f.High || s.jitter() < s.packetBits()/bits/8):
+		f.BitsPerSecond, f.Basis, f.Kept, f.settled = bits, mode.Basis, mode.Kept, drift < 0.05
+		f.High = max(mode.High*(1+floor+drift), rate*margin)
+	case s.alwaysLossy():
+		f.BitsPerSecond, f.High, f.Basis = 0, 0, Lossy
+	case clean && bits > ceiling:
+		f.BitsPerSecond, f.High, f.Basis, f.settled = 0, max(f.High, mode.High), Disputed, len(s.gentle) > 1
+	case f.BitsPerSecond < max(rate, (1-tolerance)*likelyHigh):
+		f.BitsPerSecond, f.Basis = 0, Uncertain
+	}
+	s.coverChanges(&f.Estimate)
+	return f
+}
+
+// coverChanges widens a range to the rate of each stream. A link whose rate changes
+// has had them all.
+func (s *search) coverChanges(e *capacity.Estimate) {
+	for _, stream := range s.full {
+		if pieces := stream.pieces(); len(pieces) > 2 {
+			rate, slack := typical(pieces).rate(), 1+s.jitter()/stream.span()
+			if e.Low = min(e.Low, rate*slack); e.High > 0 {
+				e.High = max(e.High, rate/slack)
+			}
+		}
+	}
+}
+
+// sharp reports whether an estimate rests on many gaps that agree.
+func sharp(e capacity.Estimate) bool {
+	return e.Basis == capacity.FromMode && e.High < 1.1*e.Low && 4*e.Kept > e.Samples
+}
+
+// longestFull leaves out the short streams that only led up to the others.
+func (s *search) longestFull() []*stream {
+	most := 0.0
+	for _, f := range s.full {
+		most = max(most, f.Length.Seconds())
+	}
+	return slices.DeleteFunc(slices.Clone(s.full), func(f *stream) bool { return f.Length.Seconds() < most/4 })
+}
+
+// gapsOf reads each stream as one train, since all of its packets met in the queue.
+func gapsOf(streams []*stream) *capacity.Aware {
+	var gaps capacity.Aware
+	var number uint64
+	for i, s := range streams {
+		for _, a := range s.arrivals[max(len(s.arrivals)-modePackets/len(streams), 0):] {
+			number++
+			a.Number, a.Sent = number, time.Duration(i)*time.Hour
+			gaps.Add(a)
+		}
+	}
+	return &gaps
+}
+
+// scatterOf is the half-width, as a share of rate, that the pieces' disagreement leaves.
+func scatterOf(pieces []piece, rate float64) float64 {
+	if len(pieces) < 3 {
+		return math.Inf(1)
+	}
+	errs := make([]float64, len(pieces))
+	for i, p := range pieces {
+		errs[i] = math.Abs(math.Log(p.rate() / rate))
+	}
+	slices.Sort(errs)
+	// Three standard errors, since there are few. Two thirds of normal errors are within one deviation.
+	return 3 * quantile(errs, 0.68) / math.Sqrt(float64(len(errs)-2))
+}
+
+// crossShares returns what other traffic seems to offer as a share of the link, and
+// the most that it may. A queue gives each its part of what is offered, so
+// 1/out = 1/capacity + share/offered, and two rates on offer give the share.
+func (s *search) crossShares(rate, offered float64) (likely, most float64) {
+	if len(s.gentle) == 0 {
+		return 0, 0.4
+	}
+	shares := make([]float64, len(s.gentle))
+	for i, g := range s.gentle {
+		if out := g.rate(); out > 0 && out < 0.98*rate && g.offered < 0.9*offered && out < 0.98*g.offered {
+			shares[i] = min((1/out-1/rate)/(1/g.offered-1/offered), 0.9)
+		}
+	}
+	slices.Sort(shares)
+	return shares[(len(shares)-1)/2], shares[len(shares)-1]
+}
+
+// figureOfTrains is what remains when no stream filled the link.
+func (s *search) figureOfTrains() figure {
+	var gaps capacity.Aware
+	lasts := 0.0
+	for _, t := range s.trains {
+		for _, a := range t.arrivals {
+			gaps.Add(a)
+		}
+		lasts = float64(t.Burst) * s.packetBits()
+	}
+	e := gaps.Estimate()
+	f := figure{Estimate: capacity.Estimate{Low: s.carried, Samples: e.Samples, Basis: NeverFilled}, coalescence: gaps.Coalescence()}
+	if s.policer != nil {
+		f.Low, f.Basis = max(s.policer.Rate.Low, s.carried), BehindBucket
+	}
+	if agree := sharp(e) || e.Basis == capacity.FromTrains && e.High < 1.1*e.Low; !agree || e.BitsPerSecond < 0.9*f.Low {
+		return f
+	}
+	if lasts /= e.BitsPerSecond; e.BitsPerSecond > 1.1*s.carried && lasts < max(2*s.jitter(), usualHold) {
+		return f // the trains may have been timed within a batch
+	}
+	_, mostLoss := s.loss()
+	f.Estimate = e
+	f.Low, f.High = min(e.Low, max(s.carried, e.Low*0.9))/(1+floor), e.High*(1+floor)/(1-mostLoss)
+	return f
+}
