@@ -9,15 +9,24 @@ import (
 // trips, and behind a long queue each takes seconds.
 const stallTrips = 4
 
+// stallTries of one packet, or of the timer, must have failed.
+const stallTries = 4
+
 // stallAt returns when to give up on a peer that answers but takes nothing.
 // One that owes us an answer is left to lostAt.
 func (c *Conn) stallAt() time.Duration {
 	s, r := &c.sender, &c.recovery
-	if c.liveness.waitingSince != Never || !c.awaitsPeer() || s.next >= s.peerLimit && s.acked == s.next && !c.closing.finSent ||
-		r.expiries < 4 && (s.acked == s.next || s.record(s.acked).resends < 4) {
+	if c.liveness.waitingSince != Never || !c.awaitsPeer() || s.next >= s.peerLimit && s.acked == s.next && !c.closing.finSent {
 		return Never
 	}
-	return after(r.stuckSince+c.cfg.PeerTimeout/2+stallTrips*c.hostRTT.bound(), c.cfg.PeerTimeout)
+	since := r.stuckSince
+	if s.acked == s.next || s.record(s.acked).resends < stallTries {
+		if r.expiries < stallTries {
+			return Never
+		}
+		since = max(since, r.progressAt) // the oldest packet may queue behind repairs that do arrive
+	}
+	return after(since+c.cfg.PeerTimeout/2+stallTrips*c.hostRTT.bound(), c.cfg.PeerTimeout)
 }
 
 func (c *Conn) stallError() error {
