@@ -4,35 +4,36 @@ import (
 	"testing"
 	"time"
 
+	"github.com/xdpudt/xdpudt/cc"
 	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
 
-func TestAHostThatSpoilsBatchesCostsFewPackets(t *testing.T) {
+// spoilBatches has a's host lose every data packet that is not sent singly,
+// unless it is the only one of its Transmit.
+func (p *pair) spoilBatches(from time.Duration) {
+	from += p.now
+	p.a.spoils = func(packets int) bool { return packets > 1 && !p.a.singly && p.now >= from }
+}
+
+func TestAHostThatSpoilsBatchesCostsLittleTime(t *testing.T) {
 	bothDialects(t, func(t *testing.T, plain bool) {
-		for _, from := range []uint64{0, 3000} {
-			p := newPair(t, setup{plain: plain, payload: 532, window: 128, rtt: time.Millisecond})
-			p.a.filter = func(h wire.Header, _ []byte) bool { return !h.IsData() || p.a.singly || p.a.sender.next < from }
-			p.finish(p.sendAndClose(20_000*532), time.Minute)
-			if tr := p.a.traffic; tr.PacketsResent > tr.PacketsSent/10 {
-				t.Errorf("spoilt from packet %d: %d resent for %d", from, tr.PacketsResent, tr.PacketsSent)
+		for _, rate := range []float64{100, 8000} {
+			for _, from := range []time.Duration{0, time.Second} {
+				p := newPair(t, setup{plain: plain, payload: 100, rtt: time.Millisecond,
+					controller: func() cc.Controller { return steady{Rate: rate, Window: 256} }})
+				p.spoilBatches(from)
+				p.finish(p.sendAndClose(int(rate)*5*100), 8*time.Second)
 			}
 		}
 	})
 }
 
-func TestOrdinaryLossLeavesMostPacketsInBatches(t *testing.T) {
-	for seed := range uint64(3) {
-		p := newPair(t, setup{seed: seed, payload: 532, window: 128, rtt: time.Millisecond, loss: 0.05})
-		lose, single := p.dropData(5, 5, 5, 5, 9000, 9000, 9000, 9000), 0
-		p.a.filter = func(h wire.Header, body []byte) bool {
-			if h.IsData() && p.a.singly {
-				single++
-			}
-			return lose(h, body)
-		}
-		if p.finish(p.sendAndClose(20_000*532), time.Minute); single == 0 || single > 4000 {
-			t.Errorf("seed %d: %d of 20,000 packets went singly", seed, single)
-		}
+// The default controller slows down until it sends few batches, but never none.
+func TestSpoiltBatchesDoNotHoldAControllerDown(t *testing.T) {
+	for _, rtt := range []time.Duration{time.Millisecond, 50 * time.Millisecond} {
+		p := newPair(t, setup{payload: 532, window: 256, rtt: rtt, controller: cc.Default})
+		p.spoilBatches(0)
+		p.finish(p.sendAndClose(4<<20), 20*time.Second)
 	}
 }
 
@@ -45,4 +46,18 @@ func TestSpoiltBatchesAreNoticedBehindALongQueueOfRepairs(t *testing.T) {
 	p.must(time.Second, "the first flight", func() bool { return p.a.sender.next >= 1000 })
 	p.a.SetController(p.now, steady{Rate: 40})
 	p.finish(data, time.Hour)
+}
+
+func TestOrdinaryLossLeavesMostPacketsInBatches(t *testing.T) {
+	p := newPair(t, setup{payload: 100, rtt: time.Millisecond, loss: 0.05})
+	single, outage := 0, p.now+time.Second
+	p.a.filter = func(h wire.Header, _ []byte) bool {
+		if h.IsData() && p.a.singly {
+			single++
+		}
+		return p.now < outage || p.now > outage+100*time.Millisecond
+	}
+	if p.finish(p.sendAndClose(50_000*100), time.Minute); single == 0 || single > 5000 {
+		t.Errorf("%d of 50,000 packets went singly", single)
+	}
 }

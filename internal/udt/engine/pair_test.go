@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io"
 	"math/rand/v2"
+	"slices"
 	"testing"
 	"time"
 
@@ -72,9 +73,11 @@ type end struct {
 	readErr  error
 
 	// filter sees each packet that this end sends, and returns false to drop it.
-	filter  func(h wire.Header, body []byte) bool
-	refuse  func() bool // back-pressure
-	singly  bool        // during a Transmit
+	filter func(h wire.Header, body []byte) bool
+	refuse func() bool // back-pressure
+	singly bool        // during a Transmit
+	// spoils reports whether a Transmit that sent so many data packets loses all it sent.
+	spoils  func(packets int) bool
 	packets int
 	losing  int
 }
@@ -158,6 +161,16 @@ func (e *end) Send(head, body []byte) bool {
 	return true
 }
 
+func (e *end) transmit() {
+	p := e.pair
+	e.singly = e.Singly(p.now)
+	before := p.sent
+	if packets := e.Transmit(p.now, e, 0); e.spoils != nil && e.spoils(packets) {
+		p.air = slices.DeleteFunc(p.air, func(f flight) bool { return f.id > before })
+		heap.Init(&p.air)
+	}
+}
+
 func (p *pair) deliver(to *end, data []byte, after time.Duration) {
 	p.sent++
 	heap.Push(&p.air, flight{p.now + after, p.sent, to, data})
@@ -218,8 +231,7 @@ func (p *pair) run(limit time.Duration, done func() bool) bool {
 		for _, e := range [...]*end{p.a, p.b} {
 			e.serve()
 			if e.NextWake() <= p.now {
-				e.singly = e.Singly(p.now)
-				e.Transmit(p.now, e, 0)
+				e.transmit()
 				e.serve()
 			}
 		}
