@@ -203,11 +203,10 @@ func (t *test) judgeTrial(asked float64, local *totals) (worse datagram.Trial) {
 }
 
 func describeSearch(s *datagram.Search, size, frame int64, wireRate float64, atCeiling SearchLimit) Throughput {
-	best := s.Best()
-	rate := best.Carried()
+	rate := s.Rate()
 	t := Throughput{
 		FrameBytes: max(frame, minFrameBytes), DatagramBytes: size, PacketsPerSecond: rate, WireLimit: wireRate / wireBits(frame),
-		WireRate: rate * wireBits(frame), IPRate: rate * 8 * float64(frame-ethernetBytes), LostPercent: 100 * best.LostShare(),
+		WireRate: rate * wireBits(frame), IPRate: rate * 8 * float64(frame-ethernetBytes), LostPercent: 100 * s.Best().LostShare(),
 		Limit: map[datagram.Limit]SearchLimit{
 			datagram.LimitCeiling: atCeiling, datagram.LimitPath: SearchLimitPath, datagram.LimitLoss: SearchLimitLoss,
 			datagram.LimitSender: SearchLimitSender, datagram.LimitReceiver: SearchLimitReceiver,

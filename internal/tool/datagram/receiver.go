@@ -32,7 +32,8 @@ type Received struct {
 	Corrupt int64 `json:"corrupt"`
 	// Jitter is RFC 3550's running estimate.
 	Jitter time.Duration `json:"jitter_ns"`
-	// Span is from the first arrival since Restart to the latest.
+	// Span ends at the latest arrival. It begins when the first datagram since Restart
+	// would have come with the least delay, so that a late one does not shorten it.
 	Span time.Duration `json:"span_ns"`
 }
 
@@ -70,10 +71,11 @@ type Receiver struct {
 	floor, countAtFloor, highest int64
 	bytes                        int // of each datagram, for the comparison
 
-	firstAt, lastAt time.Duration
+	firstSentAt, lastAt time.Duration
 	// A delay is known only against the first datagram's, since the clocks differ.
 	transit      uint32 // the latest arrival less its stamp, in ticks
 	delay, least time.Duration
+	leastSince   time.Duration // Restart
 	jitterNanos  float64
 	variation    histogram.Histogram
 }
@@ -89,7 +91,7 @@ func (r *Receiver) Restart(datagramBytes int) Received {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.floor, r.countAtFloor, r.bytes = r.got.Expected, r.got.Count, datagramBytes
-	r.firstAt, r.got.Span, r.variation = 0, 0, histogram.Histogram{}
+	r.got.Span, r.variation = 0, histogram.Histogram{}
 	return r.got
 }
 
@@ -162,10 +164,11 @@ func (r *Receiver) time(arrival time.Duration, stamp uint32) {
 		r.delay += change
 		r.least = min(r.least, r.delay)
 	}
-	if r.firstAt == 0 {
-		r.firstAt = arrival
+	if r.got.Count == r.countAtFloor {
+		r.firstSentAt, r.leastSince = arrival-r.delay, r.delay
 	}
-	r.transit, r.lastAt, r.got.Span = transit, arrival, arrival-r.firstAt
+	r.leastSince = min(r.leastSince, r.delay)
+	r.transit, r.lastAt, r.got.Span = transit, arrival, arrival-r.firstSentAt-r.leastSince
 	r.variation.Add(int64(r.delay - r.least))
 }
 

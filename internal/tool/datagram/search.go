@@ -1,6 +1,9 @@
 package datagram
 
-import "math"
+import (
+	"math"
+	"slices"
+)
 
 const (
 	// resolution is how near a rate that passes must come to one that fails.
@@ -9,11 +12,12 @@ const (
 	// maxHints is how often a failed trial's rate of arrival is tried next. It is
 	// the answer at a bottleneck, but under random loss only ever a little lower.
 	maxHints = 3
-	// maxDoubts are spent on suspect failures, and maxRepeats on a best trial whose
-	// sender fell behind.
-	maxDoubts, maxRepeats = 4, 2
-	// nearly is the share of a rate that counts as all of it.
-	nearly = 0.99
+	// maxDoubts are spent on suspect failures, and maxRepeats on trials that passed
+	// only as fast as a stalling sender went.
+	maxDoubts, maxRepeats = 4, 3
+	// nearly is the share of a rate that counts as all of it, and mostly the share of
+	// a trial for which the sender must have kept its pace.
+	nearly, mostly = 0.99, 0.8
 )
 
 // Trial is one run at a steady rate. Rates are in datagrams a second.
@@ -25,19 +29,15 @@ type Trial struct {
 	Lost                    Loss
 }
 
-// Carried is the rate that a trial has shown. A queue on the path lets a short
-// trial pass above the path's rate, but cannot raise the pace of arrival.
-func (t Trial) Carried() float64 { return min(t.Offered, t.Arrived, t.level()) }
-
 // LostShare is from 0 to 1.
 func (t Trial) LostShare() float64 { return float64(t.Lost.Total()) / float64(max(t.Sent, 1)) }
 
-// level is the rate that a trial stands for: the one asked, unless the sender was far from it.
-func (t Trial) level() float64 {
-	if t.Asked == 0 || t.Offered < t.Asked/2 {
-		return t.Offered
+// held is the rate at which the sender sent. Short stalls lower only its mean.
+func (t Trial) held() float64 {
+	if t.Asked > 0 && t.Offered >= mostly*t.Asked {
+		return t.Asked
 	}
-	return t.Asked
+	return t.Offered
 }
 
 // Limit is what ended a search.
@@ -84,12 +84,10 @@ func (s *Search) Run(try func(perSecond float64) (Trial, error)) error {
 		switch passed := s.Passed(t); {
 		case !passed && doubts < maxDoubts && s.suspect():
 			doubts++
-		case high <= low*(1+resolution)*(1+1e-9) || math.IsInf(high, 1):
-			if !s.lagged() || repeats == maxRepeats {
-				return nil
-			}
-			rate = low
+		case passed && repeats < maxRepeats && s.Rate() < nearly*rate && t.Offered < nearly*rate && t.Arrived >= nearly*t.Offered:
 			repeats++
+		case high <= low*(1+resolution)*(1+1e-9) || math.IsInf(high, 1):
+			return nil
 		case !passed && hints < maxHints && hint > max(low, s.Floor) && hint < high*(1-resolution):
 			rate, step = hint, resolution
 			hints++
@@ -109,25 +107,25 @@ func (s *Search) Run(try func(perSecond float64) (Trial, error)) error {
 // bracket returns the highest rate that passed, and the lowest above it that failed
 // with its trial. They are zero and infinite while there is none.
 func (s *Search) bracket() (low, high float64, failure Trial) {
-	for _, t := range s.Trials {
-		if s.Passed(t) {
-			low = max(low, t.level())
-		}
-	}
-	high = math.Inf(1)
+	low, high = s.Best().held(), math.Inf(1)
 	for i, t := range s.Trials {
+		level := t.Asked
+		if t.Asked == s.Ceiling { // which the sender may be far from
+			level = t.held()
+		}
 		// A second try overrules the first, also flat out.
-		if overruled := i+1 < len(s.Trials) && s.Trials[i+1].Asked == t.Asked; !overruled && !s.Passed(t) && t.level() > low && t.level() <= high {
-			high, failure = t.level(), t
+		overruled := i+1 < len(s.Trials) && s.Trials[i+1].Asked == t.Asked
+		if !overruled && !s.Passed(t) && level > low && level <= high {
+			high, failure = level, t
 		}
 	}
 	return low, high, failure
 }
 
-// fastest returns the highest pace of arrival in any trial.
+// fastest returns the most that the path has delivered in any trial.
 func (s *Search) fastest() (perSecond float64) {
 	for _, t := range s.Trials {
-		perSecond = max(perSecond, t.Carried())
+		perSecond = max(perSecond, min(t.Arrived, t.Offered))
 	}
 	return perSecond
 }
@@ -138,47 +136,41 @@ func (s *Search) fastest() (perSecond float64) {
 func (s *Search) suspect() bool {
 	n := len(s.Trials)
 	t := s.Trials[n-1]
-	return min(t.level(), t.Offered)*(1-resolution/2) <= s.fastest() && t.Arrived > 0 && (n == 1 || s.Trials[n-2].Asked != t.Asked)
+	return t.Offered*(1-resolution/2) <= s.fastest() && t.Arrived > 0 && (n == 1 || s.Trials[n-2].Asked != t.Asked)
 }
 
-// Best returns the trial that passed and carried most, or the zero Trial.
+// Best returns the fastest trial that passed, or the zero Trial.
 func (s *Search) Best() (best Trial) {
 	for _, t := range s.Trials {
-		if s.Passed(t) && t.Carried() > best.Carried() {
+		if s.Passed(t) && t.held() > best.held() {
 			best = t
 		}
 	}
 	return best
 }
 
-// lagged reports whether the answer is under the highest rate that passed because
-// the sender fell behind, and not because a queue filled.
-func (s *Search) lagged() bool {
-	low, _, _ := s.bracket()
-	for _, t := range s.Trials {
-		if s.Passed(t) && t.Arrived < nearly*t.Offered {
-			return false
-		}
-	}
-	return s.Best().Carried() < nearly*low
-}
+// Rate is the answer, or zero if nothing passed. A queue on the path lets a short
+// trial pass above the path's rate, but cannot raise the pace of arrival.
+func (s *Search) Rate() float64 { return min(s.Best().held(), s.fastest()) }
 
 // Limit says what kept the rate from being higher.
 func (s *Search) Limit() Limit {
+	const slack = nearly * nearly
 	_, high, failure := s.bracket()
-	best, lost := s.Best(), failure.Lost
+	best, rate, lost := s.Best(), s.Rate(), failure.Lost
+	lagged := slices.ContainsFunc(s.Trials, func(t Trial) bool { return s.Passed(t) && t.held() < t.Asked && slack*t.Asked > best.held() })
 	switch {
-	case math.IsInf(high, 1) && best.Arrived < nearly*nearly*best.Offered:
-		return LimitPath // whose queue took in the excess
-	case math.IsInf(high, 1) && best.Carried() >= nearly*nearly*s.Ceiling && s.Ceiling > 0:
+	case math.IsInf(high, 1) && s.Ceiling > 0 && rate >= slack*s.Ceiling:
 		return LimitCeiling
+	case math.IsInf(high, 1) && rate < slack*best.Offered:
+		return LimitPath // whose queue took in the excess
 	case math.IsInf(high, 1) || failure.Sent == 0 || lost.Sender > max(lost.Path, lost.Receiver):
 		return LimitSender
 	case lost.Receiver > lost.Path:
 		return LimitReceiver
-	case s.lagged() && best.Carried() < nearly*nearly*s.fastest():
+	case lagged && rate < slack*s.fastest():
 		return LimitSender
-	case best.Carried() <= 0.9*s.fastest():
+	case rate <= 0.9*s.fastest():
 		return LimitLoss
 	}
 	return LimitPath

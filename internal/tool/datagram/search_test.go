@@ -10,7 +10,8 @@ import (
 type model struct {
 	sender, path, queue, receiver float64
 	randomLoss                    float64
-	hiccups                       map[int]bool // trials that lose one for no reason
+	stalls                        func() float64 // the share of a trial that the sender misses
+	hiccups                       map[int]bool   // trials that lose one for no reason
 }
 
 func (m model) search(t *testing.T, s Search) *Search {
@@ -22,6 +23,10 @@ func (m model) search(t *testing.T, s Search) *Search {
 		crossed := min(trial.Offered, m.path+m.queue) * (1 - m.randomLoss)
 		trial.Sent, trial.Arrived = int64(trial.Offered), min(crossed, m.path, m.receiver)
 		trial.Lost = Loss{Path: int64(trial.Offered - crossed), Receiver: int64(crossed * max(1-m.receiver/min(crossed, m.path), 0))}
+		if m.stalls != nil {
+			awake := 1 - m.stalls()
+			trial.Offered, trial.Arrived = awake*trial.Offered, awake*trial.Arrived
+		}
 		if m.hiccups[len(s.Trials)] {
 			trial.Lost.Path++
 		}
@@ -55,7 +60,7 @@ func TestSearchFindsTheNarrowestPlace(t *testing.T) {
 		done := m.search(t, s)
 		trials += len(done.Trials)
 		named := limits[done.Limit()]
-		if got := done.Best().Carried(); got > truth || got < 0.985*truth || named == 0 || named > 1.03*truth {
+		if got := done.Rate(); got > truth || got < 0.985*truth || named == 0 || named > 1.03*truth {
 			t.Fatalf("%+v under %g: found %g with limit %d, want %g\n%+v", m, s.Ceiling, got, done.Limit(), truth, done.Trials)
 		}
 	}
@@ -64,16 +69,31 @@ func TestSearchFindsTheNarrowestPlace(t *testing.T) {
 	}
 }
 
+func TestSearchAllowsForASenderThatStalls(t *testing.T) {
+	random, near := rand.New(rand.NewPCG(3, 4)), 0
+	m := model{sender: 1e6, path: 1e5, queue: 1e3, receiver: 1e7, stalls: func() float64 { return max(0.3*random.Float64()-0.12, 0) }}
+	for range 1000 {
+		if rate := m.search(t, Search{Floor: 10}).Rate(); rate > m.path {
+			t.Fatalf("found %g", rate)
+		} else if rate > 0.98*m.path {
+			near++
+		}
+	}
+	if near < 950 {
+		t.Errorf("%d of 1000 are within 2%%", near)
+	}
+}
+
 func TestSearchOnALossyPath(t *testing.T) {
 	m := model{sender: 1e6, path: 1e5, receiver: 1e7, randomLoss: 0.01}
-	if s := m.search(t, Search{Floor: 10}); s.Limit() != LimitLoss || s.Best().Carried() > 100 {
+	if s := m.search(t, Search{Floor: 10}); s.Limit() != LimitLoss || s.Rate() > 100 {
 		t.Errorf("allowing none: limit %d at %+v", s.Limit(), s.Best())
 	}
-	if s := m.search(t, Search{Floor: 10, Tolerance: 0.02}); s.Limit() != LimitPath || s.Best().Carried() < 0.98e5 {
+	if s := m.search(t, Search{Floor: 10, Tolerance: 0.02}); s.Limit() != LimitPath || s.Rate() < 0.98e5 {
 		t.Errorf("allowing 2%%: limit %d at %+v", s.Limit(), s.Best())
 	}
 	m.randomLoss = 1
-	if s := m.search(t, Search{Floor: 10}); s.Best().Carried() != 0 || len(s.Trials) > 3 {
+	if s := m.search(t, Search{Floor: 10}); s.Rate() != 0 || len(s.Trials) > 3 {
 		t.Errorf("with nothing arriving: %+v", s.Trials)
 	}
 }

@@ -161,3 +161,13 @@ func TestLossIsLocatedOnce(t *testing.T) {
 		t.Errorf("with others' drops got %+v, want %+v", got, want)
 	}
 }
+
+func TestALateStartDoesNotShortenTheSpan(t *testing.T) {
+	r := newReceiver(256)
+	for i := range time.Duration(101) {
+		r.Receive(packet(int64(i), i*time.Millisecond, time.Second+max(i, 30)*time.Millisecond))
+	}
+	if span := r.Received().Span; span != 100*time.Millisecond {
+		t.Errorf("the span is %v", span)
+	}
+}
