@@ -80,7 +80,7 @@ func plotSearch(r *bench.Report) chart.Chart {
 	hosts := chart.Series{Name: "a host was the limit", Style: chart.Scatter}
 	wire := chart.Series{Name: "wire's limit at " + units.FormatRate(s.WireRate), Style: chart.Reference}
 	add := func(to *chart.Series, t bench.Throughput, y float64) {
-		to.X, to.Y = append(to.X, float64(t.FrameBytes)), append(to.Y, y)
+		to.X, to.Y = append(to.X, float64(t.FrameBytes)), append(to.Y, y/1e3)
 	}
 	for _, t := range s.Frames {
 		add(&found, t, t.PacketsPerSecond)
@@ -96,7 +96,7 @@ func plotSearch(r *bench.Report) chart.Chart {
 	}
 	return chart.Chart{
 		Title: cmp.Or(r.Title, "Throughput to "+r.Start.ConnectingTo.Host),
-		X:     chart.Axis{Label: "Frame size (bytes)", Log: true}, Y: chart.Axis{Label: "Frames a second", Log: true},
+		X:     chart.Axis{Label: "Frame size (bytes)", Log: true}, Y: chart.Axis{Label: "Thousands of frames a second", Log: true},
 		Series: slices.DeleteFunc([]chart.Series{found, hosts, wire}, func(s chart.Series) bool { return len(s.X) == 0 }),
 	}
 }

@@ -1,14 +1,13 @@
 package datagram
 
-import (
-	"math"
-	"slices"
-)
+import "math"
 
 const (
 	// resolution is how near a rate that passes must come to one that fails.
 	resolution = 0.005
 	maxTrials  = 24
+	// maxLags are enough to show that the sender cannot hold a higher rate.
+	maxLags = 6
 	// maxHints is how often a failed trial's rate of arrival is tried next. It is
 	// the answer at a bottleneck, but under random loss only ever a little lower.
 	maxHints = 3
@@ -73,7 +72,7 @@ func (s *Search) Passed(t Trial) bool {
 func (s *Search) Run(try func(perSecond float64) (Trial, error)) error {
 	rate, step := s.Ceiling, resolution
 	var hints, doubts, repeats int
-	for len(s.Trials) < maxTrials {
+	for len(s.Trials) < maxTrials && s.lags() < maxLags {
 		t, err := try(rate)
 		if err != nil {
 			return err
@@ -139,6 +138,17 @@ func (s *Search) suspect() bool {
 	return t.Offered*(1-resolution/2) <= s.fastest() && t.Arrived > 0 && (n == 1 || s.Trials[n-2].Asked != t.Asked)
 }
 
+// lags counts the trials above the best that passed only because the sender fell far behind.
+func (s *Search) lags() (n int) {
+	best := s.Best().held()
+	for _, t := range s.Trials {
+		if s.Passed(t) && t.Asked > best {
+			n++
+		}
+	}
+	return n
+}
+
 // Best returns the fastest trial that passed, or the zero Trial.
 func (s *Search) Best() (best Trial) {
 	for _, t := range s.Trials {
@@ -158,7 +168,6 @@ func (s *Search) Limit() Limit {
 	const slack = nearly * nearly
 	_, high, failure := s.bracket()
 	best, rate, lost := s.Best(), s.Rate(), failure.Lost
-	lagged := slices.ContainsFunc(s.Trials, func(t Trial) bool { return s.Passed(t) && t.held() < t.Asked && slack*t.Asked > best.held() })
 	switch {
 	case math.IsInf(high, 1) && s.Ceiling > 0 && rate >= slack*s.Ceiling:
 		return LimitCeiling
@@ -168,7 +177,7 @@ func (s *Search) Limit() Limit {
 		return LimitSender
 	case lost.Receiver > lost.Path:
 		return LimitReceiver
-	case lagged && rate < slack*s.fastest():
+	case s.lags() > 0 && slack*high > best.held(): // and so the bracket never closed
 		return LimitSender
 	case rate <= 0.9*s.fastest():
 		return LimitLoss

@@ -84,6 +84,14 @@ func TestSearchAllowsForASenderThatStalls(t *testing.T) {
 	}
 }
 
+func TestSearchBlamesASenderThatCannotRepeatItsBest(t *testing.T) {
+	missed := 0.0
+	m := model{sender: 1e6, path: 1e5, receiver: 1e7, stalls: func() float64 { defer func() { missed = 0.5 }(); return missed }}
+	if s := m.search(t, Search{Floor: 10}); s.Limit() != LimitSender || len(s.Trials) > 1+maxLags {
+		t.Errorf("limit %d after %+v", s.Limit(), s.Trials)
+	}
+}
+
 func TestSearchOnALossyPath(t *testing.T) {
 	m := model{sender: 1e6, path: 1e5, receiver: 1e7, randomLoss: 0.01}
 	if s := m.search(t, Search{Floor: 10}); s.Limit() != LimitLoss || s.Rate() > 100 {
