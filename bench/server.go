@@ -143,7 +143,11 @@ func (v *service) serveTest(ctx context.Context, conn channel, version byte) {
 func (v *service) serveProbe(ctx context.Context, conn *xdpudt.Conn, seat *seat) error {
 	defer v.roster.leave(seat)
 	served := make(chan error, 1)
-	go func() { served <- probe.Serve(ctx, conn) }()
+	serve := probe.Serve
+	if v.Limits.Rate > 0 {
+		serve = probe.ServeLight // streams would fill the link
+	}
+	go func() { served <- serve(ctx, conn) }()
 	police, began := v.Limits.police(seat.rate), time.Now()
 	for patrol := time.Tick(patrolPeriod); ; {
 		select {
