@@ -9,12 +9,17 @@ import (
 	"github.com/xdpudt/xdpudt/internal/udt/units"
 )
 
-// sending is what one end knows of the data that it sent over UDP.
+// batchPackets is about what the kernel hands a socket at once under bulk traffic.
+const batchPackets = 64
+
+// sending is what one end knows of the data that it sent over UDP, and of what
+// it dropped of the other's.
 type sending struct {
 	XDP     bool         `json:"xdp"`
 	Packets uint64       `json:"packets"`
 	Lost    uint64       `json:"lost"`
 	Limit   xdpudt.Limit `json:"limit"`
+	Dropped uint64       `json:"dropped"`
 }
 
 func sendingOf(conn *secure.Conn) sending {
@@ -22,7 +27,7 @@ func sendingOf(conn *secure.Conn) sending {
 		return sending{}
 	}
 	s := conn.Raw.Stats()
-	return sending{s.Path == xdpudt.PathXDP, s.PacketsSent, s.PacketsLost, s.Limited.Dominant()}
+	return sending{s.Path == xdpudt.PathXDP, s.PacketsSent, s.PacketsLost, s.Limited.Dominant(), s.HostDrops.Receive}
 }
 
 // Report sums up a session.
@@ -52,9 +57,9 @@ func (r Report) Lines() []string {
 	if !r.overUDP {
 		return []string{totals, "bottleneck: ssh, which carried the data because UDP is blocked"}
 	}
-	busier, from, to := r.local, "local", "remote"
+	busier, other, from, to := r.local, r.remote, "local", "remote"
 	if r.ReceivedBytes > r.SentBytes {
-		busier, from, to = r.remote, to, from
+		busier, other, from, to = other, busier, to, from
 	}
 	link := map[bool]string{false: "kernel UDP", true: "AF_XDP"}
 	path := fmt.Sprintf("%s here and %s there, RTT %s, %.2f%% lost",
@@ -63,6 +68,10 @@ func (r Report) Lines() []string {
 	switch busier.Limit {
 	case xdpudt.LimitCongestion:
 		bottleneck = "the path, where congestion control set the pace"
+		// A socket counts a batch of packets as one drop, so a few drops explain much loss.
+		if other.Dropped > 0 && 1000*busier.Lost > busier.Packets && batchPackets*other.Dropped > busier.Lost {
+			bottleneck = fmt.Sprintf("the %s host, whose receive buffer overflowed %d times: see `xdpudt doctor` there", to, other.Dropped)
+		}
 	case xdpudt.LimitPeerWindow:
 		bottleneck = "the " + to + " program or its disk, which took the data no faster"
 	case xdpudt.LimitRateCap:

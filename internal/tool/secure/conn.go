@@ -57,7 +57,8 @@ func (c *Conn) CloseWrite() error { return c.tls.CloseWrite() }
 // records is the connection as crypto/tls sees it.
 type records struct {
 	net.Conn
-	heard bool // belongs to the reader
+	// heard and clear belong to the reader. clear means that the first byte was not TLS.
+	heard, clear bool
 
 	mu      sync.Mutex
 	held    bool
@@ -68,7 +69,13 @@ type records struct {
 // crypto/tls would accept between any two records.
 func (r *records) Read(p []byte) (int, error) {
 	n, err := r.Conn.Read(p)
-	r.heard = r.heard || n > 0
+	if !r.heard && n > 0 {
+		// crypto/tls would wait for five bytes before it said so.
+		const alert, handshake = 21, 22
+		if r.heard, r.clear = true, p[0] != alert && p[0] != handshake; r.clear {
+			return 0, ErrNoKey
+		}
+	}
 	if errors.Is(err, io.EOF) {
 		err = errCut
 	}

@@ -85,7 +85,8 @@ func (id *Identity) handshake(ctx context.Context, raw *xdpudt.Conn, role func(n
 	if err == nil && spare() {
 		return c, nil
 	}
-	if header, ok := errors.AsType[tls.RecordHeaderError](err); ok && header.Conn != nil {
+	// An empty stream is clear text too, and its sender waits for our word.
+	if c.records.clear || !c.records.heard && errors.Is(err, errCut) {
 		_, _ = raw.Write([]byte(Refusal)) // a courtesy
 		err = ErrNoKey
 	}
@@ -100,7 +101,7 @@ func (id *Identity) handshake(ctx context.Context, raw *xdpudt.Conn, role func(n
 		err = context.Cause(ctx)
 	case !c.records.heard && limited.Err() != nil:
 		err = fmt.Errorf("no TLS handshake within %v, so probably %w", handshakeTimeout, ErrNoKey)
-	case !c.records.heard && (errors.Is(err, xdpudt.ErrReset) || errors.Is(err, errCut)):
+	case !c.records.heard && errors.Is(err, xdpudt.ErrReset):
 		err = fmt.Errorf("the connection was ended before TLS began, so probably %w", ErrNoKey)
 	default:
 		err = fmt.Errorf("TLS handshake: %w", cmp.Or(limited.Err(), err))
