@@ -94,6 +94,7 @@ for arch in amd64 arm64; do
   mkdir "$scratch/$arch"
   cp -R "$scratch/common" "$scratch/$arch/usr"
   GOOS=linux GOARCH=$arch build "$scratch/$arch/usr/bin/xdpudt"
+  ln -s xdpudt "$scratch/$arch/usr/bin/xdpudt-ssh"
   make_archive "$scratch/$arch/usr" "$arch"
   make_deb "$scratch/$arch" "$arch"
 done

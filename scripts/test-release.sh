@@ -55,7 +55,8 @@ check_deb() {
   touch "$root/var/lib/dpkg/status"
   expect "Setting up xdpudt" env LC_ALL=C "${dpkg[@]}" --install "$dist/xdpudt_${number}_$arch.deb"
   run_demo "$root/usr/bin/xdpudt"
-  for command in "" -bench -send -recv -demo -doctor; do
+  expect 'xdpudt ssh \[OPTIONS' "$root/usr/bin/xdpudt-ssh" --help
+  for command in "" -bench -send -recv -ssh -keygen -demo -doctor; do
     expect '^\.SH OPTIONS' zcat "$root/usr/share/man/man1/xdpudt$command.1.gz"
   done
   bash -n "$root/usr/share/bash-completion/completions/xdpudt"

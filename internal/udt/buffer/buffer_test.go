@@ -176,9 +176,7 @@ func TestAQuarterIsAlwaysLeftForPromises(t *testing.T) {
 				case s.pages.Messages:
 					s.Defer(r.IntN(2) == 0)
 					next := message[:budget.MessageBytes()>>r.IntN(3)]
-					if !s.Append(next) {
-						s.Append(next) // with a turn, perhaps
-					}
+					_ = s.Append(next) || s.Append(next)
 				default:
 					fill(s)
 				}
