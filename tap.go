@@ -46,7 +46,13 @@ func (t *connTap) Close() {
 	t.allowMerging()
 }
 
-func (t *connTap) Wake() { t.task.Wake() }
+func (t *connTap) Wake() {
+	t.conn.mu.Lock()
+	defer t.conn.mu.Unlock()
+	if t.user != nil && !t.conn.retiring { // else the loop may be gone
+		t.task.Wake()
+	}
+}
 
 func (t *connTap) wantedPort() *loop.Port {
 	if c := t.conn; c.route.bypasses() {

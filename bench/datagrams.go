@@ -11,6 +11,7 @@ import (
 	"github.com/xdpudt/xdpudt/internal/datapath/mono"
 	"github.com/xdpudt/xdpudt/internal/datapath/tap"
 	"github.com/xdpudt/xdpudt/internal/tool/datagram"
+	"github.com/xdpudt/xdpudt/internal/udt/engine"
 )
 
 // In a datagram test each stream's connection carries nothing but the sender's
@@ -60,7 +61,7 @@ func (t *test) fitDatagrams() error {
 
 // openTap makes s a stream of datagrams. It can receive from now on.
 func (t *test) openTap(s *stream) {
-	pattern := func(number int64, n int) []byte { return t.pattern.at(s.index, number*8, n) }
+	pattern := datagram.Pattern(t.pattern.at(s.index, 0, datagram.PatternBytes+engine.MaxMSS))
 	s.tap = tap.Of(s.conn.Conn)
 	if s.sends {
 		s.sender = &datagram.Sender{Pattern: pattern, Pulse: &t.tester.pulse, Wake: s.tap.Wake}

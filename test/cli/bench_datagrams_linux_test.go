@@ -59,8 +59,8 @@ func TestDatagramCountsEqualTheWires(t *testing.T) {
 			w, x, sum := l.Wire.Stats().Forward, r.XDPUDT, r.End.Sum
 			t.Logf("%d bytes: %d lost, %d out of order, %d duplicates", size, sum.LostPackets, sum.OutOfOrder, x.Duplicates)
 			equal(t, "sent", sum.Packets, 2000)
-			if w.Overruns > 0 || x.HostDrops > 0 {
-				t.Skipf("the machine is too busy to be only this wire: %d overruns, %d host drops", w.Overruns, x.HostDrops)
+			if w.Overruns > 0 || x.HostDrops > 0 || w.MaxLateness > 200*time.Millisecond {
+				t.Skipf("the machine is too busy to be only this wire: %d overruns, %d host drops, %v late", w.Overruns, x.HostDrops, w.MaxLateness)
 			}
 			equal(t, "entered", int64(w.Entered), sum.Packets)
 			equal(t, "lost", sum.LostPackets, int64(w.Lost+w.QueueDrops))

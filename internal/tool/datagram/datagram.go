@@ -25,8 +25,14 @@ const (
 	never = time.Duration(math.MaxInt64)
 )
 
-// Pattern returns the first n bytes that follow the header of a stream's datagram.
-type Pattern func(number int64, n int) []byte
+// Pattern is the content of a stream's datagrams, each of which starts at another
+// place than its neighbours. It has PatternBytes, and room for a datagram after them.
+type Pattern []byte
+
+// PatternBytes is small, so that the pattern stays in the CPU's nearest cache.
+const PatternBytes = 1024
+
+func (p Pattern) body(number int64, n int) []byte { return p[uint64(number)%PatternBytes:][:n] }
 
 // Pulse is when the streams of one test last heard from their peer.
 type Pulse struct{ at atomic.Int64 }

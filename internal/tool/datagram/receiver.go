@@ -130,7 +130,7 @@ func (r *Receiver) Receive(run []link.Packet) {
 		if !r.place(number) {
 			continue
 		}
-		if r.cfg.Pattern != nil && !bytes.Equal(body, r.cfg.Pattern(number, r.bytes-wire.HeaderBytes)) {
+		if r.cfg.Pattern != nil && !bytes.Equal(body, r.cfg.Pattern.body(number, r.bytes-wire.HeaderBytes)) {
 			r.got.Corrupt++
 		}
 		r.time(p.Stamp, uint32(h.Stamp))

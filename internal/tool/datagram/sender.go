@@ -155,7 +155,7 @@ func (s *Sender) Transmit(now time.Duration, out tap.Output) time.Duration {
 func (s *Sender) sendBurst(now time.Duration, r *run, out tap.Output) (whole bool) {
 	stamp, first := wire.Micros(now/tick), s.sent.Count
 	number, end := first, first+min(int64(r.burst), r.left)
-	for number < end && out.Send(uint32(number), stamp, s.Pattern(number, r.bodyBytes)) {
+	for number < end && out.Send(uint32(number), stamp, s.Pattern.body(number, r.bodyBytes)) {
 		number++
 	}
 	bytes := int(number-first) * (wire.HeaderBytes + r.bodyBytes)

@@ -14,14 +14,12 @@ import (
 	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
 
-var source = bytes.Repeat([]byte("a pattern, "), 20)
-
-func pattern(number int64, n int) []byte { return source[number%11:][:n] }
+var pattern = Pattern(bytes.Repeat([]byte("a pattern, "), 200))
 
 func packet(number int64, sent, arrived time.Duration) []link.Packet {
 	var head [wire.HeaderBytes]byte
 	wire.Header{Lead: uint32(wire.KindDatagram), Info: uint32(number), Stamp: wire.Micros(sent / tick)}.Put(&head)
-	return []link.Packet{{Data: append(head[:], pattern(number, 48)...), Stamp: arrived}}
+	return []link.Packet{{Data: append(head[:], pattern.body(number, 48)...), Stamp: arrived}}
 }
 
 func newReceiver(windowPackets int) *Receiver {
