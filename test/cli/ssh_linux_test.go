@@ -157,7 +157,7 @@ func TestSSHEndsDieTogether(t *testing.T) {
 	s.run("xdpudt", "ssh", "far", "(until [ -e go ]; do sleep 0.05; done; echo alive >said) >&- 2>&- &").exits(0)
 	s.sh("touch go; until [ -s said ]; do sleep 0.05; done").exits(0)
 
-	p := s.run("xdpudt", "ssh", "--no-fallback", "--peer-timeout", "3s", "far", "echo up; sleep 1000").start()
+	p := s.run("xdpudt", "ssh", "--no-fallback", "--peer-timeout", "4s", "far", "echo up; sleep 1000").start()
 	p.await("up")
 	s.block(lab.A, "")
 	p.exits(255, "has not answered over UDP|lost the connection")
@@ -197,7 +197,7 @@ func TestSSHFindsAWay(t *testing.T) {
 	s.sh("xdpudt ssh --no-fallback --connect-timeout 300 far touch ran").exits(255, "UDP does not get through .* --no-fallback")
 	s.sh("! [ -e ran ]").exits(0)
 	must(t, s.Serve(lab.ToA))
-	jump := s.sh("seq 1000000 | xdpudt ssh --connect-timeout 300 --stats -J " + lab.ToA.IPv4.String() + " far cat | tail -1").exits(0, "^1000000$", "bottleneck: ssh")
+	jump := s.sh("seq 1000000 | xdpudt ssh --connect-timeout 300 --stats -J "+lab.ToA.IPv4.String()+" far cat | tail -1").exits(0, "^1000000$", "bottleneck: ssh")
 	equal(t, "notices", strings.Count(jump.stderr.String(), "carrying on"), 1)
 	s.sh("xdpudt bench -c far --ssh --connect-timeout 300").exits(1, "UDP does not get through .* --ports")
 }

@@ -56,7 +56,7 @@ func (s sshSite) run(program ...string) *process {
 
 func (s sshSite) sh(script string) *process { return s.run("bash", "-ec", "set -o pipefail\n"+script) }
 
-// block drops UDP that arrives at a host, unless it answers the host's own.
+// block drops the UDP that arrives at a host, or with match a part of it.
 func (s sshSite) block(h *netlab.Host, match string) {
 	testenv.NeedProgram(s.t, "nft", "nftables")
 	_, err := h.Command(s.t.Context(), "nft", "table inet wall { chain in { type filter hook input priority 0; meta l4proto udp "+match+" drop; }; }")

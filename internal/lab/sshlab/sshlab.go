@@ -11,6 +11,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/xdpudt/xdpudt/internal/lab/netlab"
@@ -68,8 +69,8 @@ func (s *Site) Command(ctx context.Context, program ...string) *exec.Cmd {
 
 func (s *Site) command(ctx context.Context, isolation, program []string) *exec.Cmd {
 	become := fmt.Sprintf(`mount --bind "$0" /etc/passwd && exec setpriv --reuid %d --regid %[1]d --clear-groups --pdeathsig keep "$@"`, UID)
-	args := append(isolation, "--mount", "sh", "-c", become, filepath.Join(s.Dir, "passwd"))
-	cmd := exec.CommandContext(ctx, "unshare", append(args, program...)...)
+	args := slices.Concat(isolation, []string{"--mount", "sh", "-c", become, filepath.Join(s.Dir, "passwd")}, program)
+	cmd := exec.CommandContext(ctx, "unshare", args...)
 	cmd.Dir, cmd.Env = s.Home, []string{"HOME=" + s.Home, s.path()}
 	return cmd
 }

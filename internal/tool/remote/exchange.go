@@ -109,8 +109,8 @@ type message struct {
 }
 
 type exit struct {
-	Status uint8   `json:"status"`
-	Sender sending `json:"sender"`
+	Status uint8 `json:"status"`
+	View   view  `json:"view"`
 }
 
 func (m message) encode() []byte {

@@ -29,6 +29,8 @@ const (
 	resolveWait = 100 * time.Millisecond
 	// exitWait is how long a failing ssh is given to end, at each step.
 	exitWait = 2 * time.Second
+	// statusWait is how long the exit status may lag behind the end of the output.
+	statusWait = 20 * time.Second
 )
 
 // ErrSSH means that ssh failed to log in, and has said why.
@@ -123,7 +125,7 @@ func (t Target) login(ctx context.Context, service Service) (*login, error) {
 	case ctx.Err() != nil:
 		err = context.Cause(ctx)
 	case errors.Is(err, io.EOF):
-		err = t.explain(l.await(exitWait), noise)
+		err = t.explain(l.await(statusWait), noise)
 	case err != nil:
 		err = fmt.Errorf("xdpudt did not start on %s: %w", t.Line.Host, err)
 	case l.server.Error != "":
@@ -198,14 +200,16 @@ func (l *login) kill() {
 func (t Target) explain(status int, noise []byte) error {
 	cause := "is missing there, or too old to have `xdpudt ssh`, or this login may run only certain commands"
 	switch status {
-	case 255, -1:
+	case 255:
 		return ErrSSH
+	case -1:
+		return fmt.Errorf("ssh ended before xdpudt had started on %s", t.Line.Host)
 	case 126:
 		cause = "cannot be run there"
 	case 127:
 		cause = "was not found there"
 	}
-	if last := strings.TrimSpace(string(noise)); last != "" {
+	if last := strings.TrimSpace(string(noise)); last != "" && status != 127 {
 		cause += fmt.Sprintf(" (the last output was %.200q)", last[strings.LastIndexByte(last, '\n')+1:])
 	}
 	return fmt.Errorf("%s: %s %s. Install this release of xdpudt on that host, or name it with --remote-path; plain ssh needs neither",

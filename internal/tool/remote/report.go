@@ -12,9 +12,9 @@ import (
 // batchPackets is about what the kernel hands a socket at once under bulk traffic.
 const batchPackets = 64
 
-// sending is what one end knows of the data that it sent over UDP, and of what
+// view is what one end knows of the data that it sent over UDP, and of what
 // it dropped of the other's.
-type sending struct {
+type view struct {
 	XDP     bool         `json:"xdp"`
 	Packets uint64       `json:"packets"`
 	Lost    uint64       `json:"lost"`
@@ -22,12 +22,12 @@ type sending struct {
 	Dropped uint64       `json:"dropped"`
 }
 
-func sendingOf(conn *secure.Conn) sending {
+func viewOf(conn *secure.Conn) view {
 	if conn == nil {
-		return sending{}
+		return view{}
 	}
 	s := conn.Raw.Stats()
-	return sending{s.Path == xdpudt.PathXDP, s.PacketsSent, s.PacketsLost, s.Limited.Dominant(), s.HostDrops.Receive}
+	return view{s.Path == xdpudt.PathXDP, s.PacketsSent, s.PacketsLost, s.Limited.Dominant(), s.HostDrops.Receive}
 }
 
 // Report sums up a session.
@@ -38,13 +38,13 @@ type Report struct {
 	// overUDP is false if all went through ssh. The rest is then unset.
 	overUDP       bool
 	rtt           time.Duration
-	local, remote sending
+	local, remote view
 }
 
 func (s *session) report(end *exit) (r Report) {
 	r.SentBytes, r.ReceivedBytes = s.mux.Bytes()
 	if conn := s.conn.Load(); conn != nil && end != nil {
-		r.overUDP, r.rtt, r.local, r.remote = true, conn.Raw.Stats().MinRTT, sendingOf(conn), end.Sender
+		r.overUDP, r.rtt, r.local, r.remote = true, conn.Raw.Stats().MinRTT, viewOf(conn), end.View
 	}
 	return r
 }

@@ -144,7 +144,7 @@ func (s *Server) serveCommand(ctx context.Context, in io.Reader, meet meeting, i
 		// As with sshd, a child in the background keeps the session while it keeps the output.
 		if output.Wait(); m.Err() == nil {
 			job.release()
-			m.SendMessage(message{Exit: &exit{status, sendingOf(conn.Load())}}.encode())
+			m.SendMessage(message{Exit: &exit{status, viewOf(conn.Load())}}.encode())
 		}
 	}()
 	<-m.Done()
