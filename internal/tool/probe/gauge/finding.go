@@ -132,11 +132,10 @@ func (s *search) figure() figure {
 	}
 
 	// Where gaps show the link packet by packet, loss and other traffic do not matter.
-	// Slots as long as a packet make gaps that agree too, but they also make jitter.
 	bits := mode.BitsPerSecond
-	clean := sharp(mode) && f.coalescence.BatchedShare < 0.1 && bits > f.Low
+	clean := sharp(mode) && f.coalescence.BatchedShare < 0.1 && bits > f.Low && !s.slotted(s.packetBits()/bits)
 	switch {
-	case clean && bits < ceiling && drift < tolerance/2 && (bits < f.High || s.jitter() < s.packetBits()/bits/8):
+	case clean && bits < ceiling && drift < tolerance/2:
 		f.BitsPerSecond, f.Basis, f.Kept, f.settled = bits, mode.Basis, mode.Kept, drift < 0.05
 		f.High = max(mode.High*(1+floor+drift), rate*margin)
 	case s.alwaysLossy():
@@ -148,6 +147,29 @@ func (s *search) figure() figure {
 	}
 	s.coverChanges(&f.Estimate)
 	return f
+}
+
+// slotted reports whether even calm streams arrive on a grid that divides gap. Such
+// slots make gaps that agree, though they are not the link's.
+func (s *search) slotted(gap float64) bool {
+	for parts := 1.0; parts <= 8; parts++ {
+		step, on, all := gap/parts, 0, 0
+		for _, c := range s.trulyCalm() {
+			for i := 1; i < len(c.points); i++ {
+				from, to := c.points[i-1], c.points[i]
+				// A packet that kept its distance from the last says nothing.
+				if math.Abs(to.delay()-from.delay()) > step/8 && to.sent != from.sent {
+					if all++; math.Abs(math.Remainder(to.at-from.at, step)) < step/8 {
+						on++
+					}
+				}
+			}
+		}
+		if all >= 3 && 5*on > 4*all {
+			return true
+		}
+	}
+	return false
 }
 
 // coverChanges widens a range to the rate of each stream. A link whose rate changes

@@ -143,6 +143,11 @@ func (s *search) lookForPolicer(fast *stream) error {
 			s.suspect = len(found) > 0
 			return nil
 		}
+		if (t.mostQueued-s.jitter())*t.admitted-2*s.packetBits() > t.excessBits/4 {
+			// A managed queue also goes on dropping after it has emptied. A policer needs no queue first.
+			peak = (offer + rate) / 2
+			continue
+		}
 		p := Policer{Rate: Range{Value: t.admitted}, BucketBytes: Range{Value: t.excessBits / 8}, peak: peak}
 		if i := slices.IndexFunc(found, func(o Policer) bool { return p.resembles(o, t.packets, s.packetBits()/8) }); i >= 0 {
 			s.policer, s.suspect = s.bound(found[i], p, t.packets), false
