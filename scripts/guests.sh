@@ -5,6 +5,7 @@
 #
 #   guests.sh                                       the whole matrix
 #   guests.sh trixie auto,igb,copy bond no_jumbo    some checks, on a Debian suite's kernel
+#   guests.sh trixie-backports sweep,igb,--dev      a whole study, with its results
 set -euo pipefail
 # shellcheck source=scripts/guest/boot.sh
 source "$(dirname "$0")/guest/boot.sh"

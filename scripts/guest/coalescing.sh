@@ -23,6 +23,15 @@ study() {
 	[[ $(usecs "$1") == 3 ]]
 }
 
+# sweep DEVICE FLAG: the study as a user runs it, with its results on the console.
+sweep() {
+	studied "$1" 3
+	xdpudt study $peer4 "$2" "$1" --no-sim -o sweep >results
+	sed 's/^/guest:   /' results >/dev/console
+	grep '^ *adaptive (rx-usecs 3)' results
+	[[ $(grep -c ',bulk_batch_packets,' sweep.csv) == 18 && $(usecs "$1") == 3 ]]
+}
+
 # interrupted SIGNAL: a study that is stopped puts the setting back.
 interrupted() {
 	studied e1000e 77

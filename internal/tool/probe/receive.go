@@ -1,12 +1,14 @@
 package probe
 
 import (
+	"cmp"
 	"io"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/xdpudt/xdpudt"
+	"github.com/xdpudt/xdpudt/capacity"
 )
 
 // Receiver is the end that asks for traffic and measures it.
@@ -19,7 +21,7 @@ func (r *Receiver) Stats() xdpudt.Stats { return r.conn.Stats() }
 
 func (r *Receiver) fetch(trains, packets int, period time.Duration) ([]xdpudt.Arrival, error) {
 	bytes := packets * r.conn.Stats().PayloadBytes
-	return r.observe(2*trains*packets, func() error {
+	return r.observe(2*trains*packets, 0, func() error {
 		if err := (request{opTrains, uint32(trains), uint32(bytes), uint32(period.Microseconds())}).send(r.conn); err != nil {
 			return err
 		}
@@ -28,16 +30,17 @@ func (r *Receiver) fetch(trains, packets int, period time.Duration) ([]xdpudt.Ar
 	})
 }
 
-// observe returns the first packets that arrive during talk, up to most.
-func (r *Receiver) observe(most int, talk func() error) ([]xdpudt.Arrival, error) {
+// observe returns up to most packets that arrive during talk, from skip after the first on.
+func (r *Receiver) observe(most int, skip time.Duration, talk func() error) ([]xdpudt.Arrival, error) {
 	var mu sync.Mutex
+	var first time.Duration
 	// The room is fixed, so the loop never allocates and a flood cannot grow it.
 	arrivals := make([]xdpudt.Arrival, 0, most)
 	clear(arrivals[:most]) // or the loop would take the page faults
 	r.conn.ObserveArrivals(func(a xdpudt.Arrival) {
 		mu.Lock()
 		defer mu.Unlock()
-		if len(arrivals) < cap(arrivals) {
+		if first = cmp.Or(first, a.User); a.User >= first+skip && len(arrivals) < cap(arrivals) {
 			arrivals = append(arrivals, a)
 		}
 	})
@@ -68,8 +71,23 @@ func (r *Receiver) RoundTrips(length time.Duration) ([]time.Duration, error) {
 }
 
 // Goodput has the peer send for length, at most MaxBulkTime, under the default
-// controller. The first quarter is left out, as the time to get up to speed.
-func (r *Receiver) Goodput(length time.Duration) (xdpudt.BitRate, error) {
+// controller. The first quarter is left out, as the time to get up to speed. It
+// also returns the batches in which the packets came after that.
+func (r *Receiver) Goodput(length time.Duration) (xdpudt.BitRate, capacity.Coalescence, error) {
+	const sampled = 1 << 14
+	var goodput xdpudt.BitRate
+	arrivals, err := r.observe(sampled, length/4, func() (err error) {
+		goodput, err = r.timeBulk(length)
+		return err
+	})
+	var batches capacity.Aware
+	for _, a := range new(clock).read(arrivals) {
+		batches.Add(a)
+	}
+	return goodput, batches.Coalescence(), err
+}
+
+func (r *Receiver) timeBulk(length time.Duration) (xdpudt.BitRate, error) {
 	start := time.Now()
 	if err := (request{Op: opBulk, Micros: uint32(length.Microseconds())}).send(r.conn); err != nil {
 		return 0, err

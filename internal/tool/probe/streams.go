@@ -31,7 +31,7 @@ type streamPath struct {
 func (p *streamPath) Fetch(o gauge.Order) (gauge.Delivery, error) {
 	var counts streamCounts
 	// Repairs may come twice.
-	arrivals, err := p.observe(o.Packets+o.Packets/4+16, func() error {
+	arrivals, err := p.observe(o.Packets+o.Packets/4+16, 0, func() error {
 		if err := (request{opStream, uint32(o.Packets), uint32(o.Burst), uint32(o.Length.Microseconds())}).send(p.conn); err != nil {
 			return err
 		}

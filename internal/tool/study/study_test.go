@@ -47,6 +47,31 @@ func TestPlanKeepsWhatItDoesNotSweep(t *testing.T) {
 	}
 }
 
+// intelRig has no adaptive-rx, and takes an rx-usecs of 3 for it.
+type intelRig struct{ Rig }
+
+func (intelRig) Original() nic.Coalescing { return nic.Coalescing{RxUsecs: 50, Switchless: true} }
+
+func (intelRig) Set(c nic.Coalescing) (nic.Coalescing, error) {
+	if c.Adaptive {
+		c.RxUsecs = 3
+	}
+	return nic.Coalescing{RxUsecs: c.RxUsecs, Adaptive: c.RxUsecs == 3, Switchless: true}, nil
+}
+
+func TestIntelsAdaptiveModeIsMeasuredOnce(t *testing.T) {
+	for _, usecs := range [][]uint{{0}, {0, 3}} {
+		settings, _, err := accepted(t.Context(), intelRig{}, Plan{RxUsecs: usecs, Adaptive: true}, io.Discard)
+		if err != nil || len(settings) != 2 {
+			t.Fatalf("timers %v: %v, %v", usecs, settings, err)
+		}
+		holds, _ := intelRig{}.Set(settings[1])
+		if name := analysis.SettingName(runOf(holds)); name != "adaptive (rx-usecs 3)" {
+			t.Errorf("timers %v: named %q", usecs, name)
+		}
+	}
+}
+
 func TestEmulatedStudy(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "samples.csv")
 	plan := Plan{RxUsecs: []uint{0, 5000}, Repeats: 1, GoodputTime: minGoodput}
@@ -62,7 +87,7 @@ func TestEmulatedStudy(t *testing.T) {
 		t.Fatalf("got %+v", s)
 	}
 	// Load on the machine can only lengthen a round trip.
-	if held := s.Settings[1]; held.RTT().Median < 5000 || held.Goodput().Median <= 0 || held.CPU().Count != 1 {
+	if held := s.Settings[1]; held.RTT().Median < 5000 || held.Goodput().Median <= 0 || held.CPU().Count != 1 || held.BulkBatch().Count != 1 {
 		t.Errorf("with a hold of 5 ms: %+v", held.Runs)
 	}
 

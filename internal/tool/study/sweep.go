@@ -132,19 +132,20 @@ func Sweep(ctx context.Context, rig Rig, plan Plan, out, progress io.Writer) (ru
 
 // accepted tries each setting once. Few drivers have all three knobs.
 func accepted(ctx context.Context, rig Rig, plan Plan, progress io.Writer) (settings []nic.Coalescing, refused []string, err error) {
+	var held []nic.Coalescing
 	for _, c := range plan.settings(rig.Original()) {
 		if ctx.Err() != nil {
 			return nil, nil, context.Cause(ctx)
 		}
-		switch _, err := rig.Set(c); {
+		switch holds, err := rig.Set(c); {
 		case errors.Is(err, nic.ErrRefused):
 			name := analysis.SettingName(runOf(c))
 			fmt.Fprintf(progress, "Skipping %s: %v.\n", name, nic.ErrRefused)
 			refused = append(refused, name)
 		case err != nil:
 			return nil, nil, err
-		default:
-			settings = append(settings, c)
+		case !slices.Contains(held, holds): // on Intel's drivers, one of the timers may be the adaptive mode
+			settings, held = append(settings, c), append(held, holds)
 		}
 	}
 	if len(settings) == 0 {
@@ -157,6 +158,9 @@ func runOf(c nic.Coalescing) samples.Run {
 	run := samples.Run{RxUsecs: samples.Some(int64(c.RxUsecs)), RxFrames: samples.Some(int64(c.RxFrames)), Adaptive: samples.Some(0)}
 	if c.Adaptive {
 		run.Adaptive.Value = 1
+	}
+	if c.Adaptive && c.Switchless {
+		run.Label = fmt.Sprintf("adaptive (%v)", c)
 	}
 	return run
 }
@@ -188,8 +192,12 @@ func measure(ctx context.Context, rig Rig, c nic.Coalescing, goodputTime time.Du
 		}
 
 		cpu := watchCPU()
-		goodput, err := r.Goodput(goodputTime)
+		goodput, batches, err := r.Goodput(goodputTime)
 		run.GoodputKbit, run.CPUPermille = samples.Some(int64(goodput/1e3)), cpu()
+		run.BulkBatchPackets = samples.Some(int64(max(batches.BatchPackets, 1)))
+		if batches.Hold > 0 {
+			run.BulkHoldNanos = samples.Some(int64(batches.Hold))
+		}
 		return err
 	})
 	return run, packets, err

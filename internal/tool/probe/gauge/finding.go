@@ -1,6 +1,7 @@
 package gauge
 
 import (
+	"cmp"
 	"math"
 	"slices"
 	"time"
@@ -267,6 +268,7 @@ func (s *search) figureOfTrains() figure {
 	}
 	_, mostLoss := s.loss()
 	f.Estimate = e
-	f.Low, f.High = min(e.Low, max(s.carried, e.Low*0.9))/(1+floor), e.High*(1+floor)/(1-mostLoss)
+	// A receiver that is the limit can pass for a link, so only what was carried is sure.
+	f.Low, f.High = min(e.Low, cmp.Or(s.carried, 0.9*e.Low))/(1+floor), e.High*(1+floor)/(1-mostLoss)
 	return f
 }

@@ -3,6 +3,7 @@
 package analysis
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"math"
@@ -193,6 +194,16 @@ func (s *Setting) RTTP99() Range {
 	return s.over(1e-3, func(r samples.Run) samples.Number { return r.RTTP99Nanos })
 }
 
+// BulkBatch is the usual batch under load, in packets.
+func (s *Setting) BulkBatch() Range {
+	return s.over(1, func(r samples.Run) samples.Number { return r.BulkBatchPackets })
+}
+
+// BulkHold is the time from one batch to the next under load, in nanoseconds.
+func (s *Setting) BulkHold() Range {
+	return s.over(1, func(r samples.Run) samples.Number { return r.BulkHoldNanos })
+}
+
 // CPU is in percent of one core.
 func (s *Setting) CPU() Range {
 	return s.over(0.1, func(r samples.Run) samples.Number { return r.CPUPermille })
@@ -212,7 +223,7 @@ func (s *Setting) over(scale float64, field func(samples.Run) samples.Number) Ra
 func SettingName(r samples.Run) string {
 	var parts []string
 	if r.Adaptive.Value != 0 {
-		return "adaptive-rx on"
+		return cmp.Or(r.Label, "adaptive-rx on")
 	}
 	if r.RxUsecs.Valid {
 		parts = append(parts, fmt.Sprint("rx-usecs ", r.RxUsecs.Value))

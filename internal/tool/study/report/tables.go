@@ -4,10 +4,13 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"slices"
 	"strings"
 	"text/tabwriter"
+	"time"
 	"unicode"
 
+	"github.com/xdpudt/xdpudt/capacity"
 	"github.com/xdpudt/xdpudt/internal/tool/study/analysis"
 	"github.com/xdpudt/xdpudt/internal/tool/study/effect"
 	"github.com/xdpudt/xdpudt/internal/udt/units"
@@ -40,7 +43,7 @@ func estimateTable(s *analysis.Study, clock analysis.Clock) table {
 		for _, m := range analysis.Methods {
 			row = append(row, errorCell(s, view, m))
 		}
-		t.Rows = append(t.Rows, append(row, batchCell(view)))
+		t.Rows = append(t.Rows, append(row, batchCell(view.Batching())))
 	}
 	return t
 }
@@ -83,8 +86,8 @@ func FormatError(fraction float64) string {
 	return fmt.Sprintf("%+.1f%%", 100*fraction)
 }
 
-func batchCell(view *analysis.View) cell {
-	switch c := view.Batching(); {
+func batchCell(c capacity.Coalescence) cell {
+	switch {
 	case !c.Detected:
 		return cell{Text: "none"}
 	case c.Hold == 0:
@@ -99,13 +102,24 @@ func costTable(s *analysis.Study) table {
 	t := table{Caption: "Goodput, latency and CPU", Columns: []string{"setting", "goodput", "median round trip", "99th percentile", "CPU, % of a core"}}
 	micros := func(v float64) string { return fmt.Sprintf("%.0f us", v) }
 	percent := func(v float64) string { return fmt.Sprintf("%.0f", v) }
+	loaded := slices.ContainsFunc(s.Settings, func(c *analysis.Setting) bool { return c.BulkBatch().Count > 0 })
+	if loaded {
+		t.Columns = append(t.Columns, "batches under load")
+	}
 	for _, c := range s.Settings {
-		if c.Goodput().Count+c.RTT().Count+c.CPU().Count > 0 {
-			t.Rows = append(t.Rows, []cell{
-				{Text: c.Name},
-				rangeCell(c.Goodput(), units.FormatRate), rangeCell(c.RTT(), micros), rangeCell(c.RTTP99(), micros), rangeCell(c.CPU(), percent),
-			})
+		if c.Goodput().Count+c.RTT().Count+c.CPU().Count == 0 {
+			continue
 		}
+		row := []cell{
+			{Text: c.Name},
+			rangeCell(c.Goodput(), units.FormatRate), rangeCell(c.RTT(), micros), rangeCell(c.RTTP99(), micros), rangeCell(c.CPU(), percent),
+		}
+		if batch := c.BulkBatch(); batch.Count > 0 {
+			row = append(row, batchCell(capacity.Coalescence{Detected: batch.Median > 1, BatchPackets: int(math.Ceil(batch.Median)), Hold: time.Duration(c.BulkHold().Median)}))
+		} else if loaded {
+			row = append(row, cell{Text: "-"})
+		}
+		t.Rows = append(t.Rows, row)
 	}
 	return t
 }

@@ -66,6 +66,8 @@ func (r *Run) facts() []fact {
 		{name: "rtt_median_ns", number: &r.RTTMedianNanos},
 		{name: "rtt_p99_ns", number: &r.RTTP99Nanos},
 		{name: "cpu_permille", number: &r.CPUPermille},
+		{name: "bulk_batch_packets", number: &r.BulkBatchPackets},
+		{name: "bulk_hold_ns", number: &r.BulkHoldNanos},
 		{name: "packets", number: &r.packets},
 	}
 }

@@ -51,7 +51,8 @@ func Some(v int64) Number { return Number{v, true} }
 
 // Run describes one measurement under one setting.
 type Run struct {
-	// Label names a run that has no setting, such as a flow in a capture.
+	// Label names a run that has no setting, such as a flow in a capture, or an
+	// adaptive one that ethtool has other words for.
 	Label string
 	// RxUsecs, RxFrames and Adaptive (0 or 1) are as the driver reported them.
 	RxUsecs, RxFrames, Adaptive Number
@@ -61,6 +62,10 @@ type Run struct {
 	// CPUPermille is the host's busy time during the goodput test, in
 	// thousandths of one core.
 	CPUPermille Number
+	// BulkBatchPackets is the usual batch during the goodput test, 1 for none, and
+	// BulkHoldNanos the time from one to the next. An adaptive driver holds packets
+	// longer under load than it does for trains.
+	BulkBatchPackets, BulkHoldNanos Number
 
 	packets Number // how many rows follow, to notice a file that was cut short
 }
