@@ -16,7 +16,7 @@ const (
 	Uncertain    capacity.Basis = "the streams leave too wide a range"
 	Lossy        capacity.Basis = "the path loses many packets at any rate"
 	Disputed     capacity.Basis = "gaps show a faster link than streams do, as with heavy other traffic or a policer"
-	MaybePoliced capacity.Basis = "a policer may hold the path back, but its rate would not repeat"
+	MaybePoliced capacity.Basis = "a policer may hold the path back, but the streams do not prove it"
 	NeverFilled  capacity.Basis = "the sender could not fill the link"
 	BehindBucket capacity.Basis = "the policer's bucket is too small to time the link with"
 )
@@ -60,7 +60,7 @@ type figure struct {
 
 func (s *search) finding() Finding {
 	f := s.figure()
-	if s.suspect {
+	if s.suspect || s.policer == nil && s.allowed > 0 && f.BitsPerSecond > (1+tolerance)*s.allowed {
 		f.BitsPerSecond, f.Low, f.High, f.Basis = 0, 0, 0, MaybePoliced
 	}
 	var median capacity.PairMedian
@@ -153,20 +153,24 @@ func (s *search) figure() figure {
 // slotted reports whether even calm streams arrive on a grid that divides gap. Such
 // slots make gaps that agree, though they are not the link's.
 func (s *search) slotted(gap float64) bool {
-	for parts := 1.0; parts <= 8; parts++ {
-		step, on, all := gap/parts, 0, 0
+	for parts := 1.0; parts <= 5; parts++ {
+		step := gap / parts
+		var sooner, later, off int
 		for _, c := range s.trulyCalm() {
 			for i := 1; i < len(c.points); i++ {
 				from, to := c.points[i-1], c.points[i]
-				// A packet that kept its distance from the last says nothing.
-				if math.Abs(to.delay()-from.delay()) > step/8 && to.sent != from.sent {
-					if all++; math.Abs(math.Remainder(to.at-from.at, step)) < step/8 {
-						on++
-					}
+				switch shift := to.delay() - from.delay(); {
+				case to.sent == from.sent || math.Abs(shift) < step/10: // it says nothing
+				case math.Abs(math.Remainder(to.at-from.at, step)) > step/10:
+					off++
+				case shift < 0:
+					sooner++
+				default:
+					later++
 				}
 			}
 		}
-		if all >= 3 && 5*on > 4*all {
+		if min(sooner, later) > 0 && sooner+later > 4*off+2 {
 			return true
 		}
 	}
@@ -260,7 +264,7 @@ func (s *search) figureOfTrains() figure {
 	if s.policer != nil {
 		f.Low, f.Basis = max(s.policer.Rate.Low, s.carried), BehindBucket
 	}
-	if agree := sharp(e) || e.Basis == capacity.FromTrains && e.High < 1.1*e.Low; !agree || e.BitsPerSecond < 0.9*f.Low {
+	if agree := sharp(e) && !s.slotted(s.packetBits()/e.BitsPerSecond) || e.Basis == capacity.FromTrains && e.High < 1.1*e.Low; !agree || e.BitsPerSecond < 0.9*f.Low {
 		return f
 	}
 	if lasts /= e.BitsPerSecond; e.BitsPerSecond > 1.1*s.carried && lasts < max(2*s.jitter(), usualHold) {

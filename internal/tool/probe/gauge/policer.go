@@ -101,7 +101,7 @@ func (s *search) lookForPolicer(fast *stream) error {
 	}
 	s.suspect = true
 	var found []Policer
-	rate, bucketBits := t.admitted, max(t.excessBits, 0)
+	fastRate, rate, bucketBits := t.admitted, t.admitted, max(t.excessBits, 0)
 	for tries := 0; tries < 6; tries++ {
 		// Slower than the link, so that the bucket alone drops packets.
 		offer := min(2*rate, max(0.95*peak, distinct*rate))
@@ -126,8 +126,17 @@ func (s *search) lookForPolicer(fast *stream) error {
 		noiseBits := 3*s.packetBits() + 2*t.admitted*s.jitter()
 		switch {
 		case t.queued > s.jitter()+s.packetBits()/t.admitted && t.queued > t.mostQueued/2 && t.queued*t.admitted > t.excessBits/8:
+			// The excess waits in a queue. Other traffic may have made that, though, and a
+			// queue alone never passes less when more is on offer.
+			if t.admitted > 1.1*fastRate && tries == 0 {
+				peak, bucketBits = min(peak, 1.35*rate), max(bucketBits, rate/2)
+				continue
+			}
+			if math.Abs(t.admitted/fastRate-1) < 0.03 {
+				s.allowed = t.admitted
+			}
 			s.suspect = len(found) > 0
-			return nil // the excess waits in a queue
+			return nil
 		case t.admitted > (1-mostLoss/2-0.02)*got.offered || t.lost < 2:
 			// The bucket is not empty yet, or its rate was misjudged.
 			if length >= longestDrain && len(found) == 0 && offer > 0.9*peak {

@@ -42,6 +42,8 @@ type search struct {
 	policer *Policer
 	// suspect is true while a sign of a policer is neither borne out nor explained.
 	suspect bool
+	// allowed is a rate that got through whatever was on offer, or zero.
+	allowed float64
 	// longestBits is the most that one stream put through with no policer showing.
 	longestBits float64
 }
@@ -168,8 +170,7 @@ func (s *search) fill(rate float64) error {
 		}
 		rate = got.rate()
 		offer, s.longestBits = overdrive*min(rate, got.asked), max(s.longestBits, got.points[len(got.points)-1].bits)
-		_, mostLoss := s.loss()
-		filled := got.offered > 1.2*rate || length >= longest && float64(len(got.losses)) > (mostLoss+0.02)*float64(got.numbers)
+		filled := s.filledBy(got, rate)
 		if s.helpSender(got, rate) || !filled && !got.behind() {
 			continue
 		}
@@ -205,6 +206,15 @@ func (s *search) fill(rate float64) error {
 		s.path.Rest(min(seconds(got.span()), longest))
 		fewest = min(fewest*3/2, 4*fewestPackets)
 	}
+}
+
+// filledBy reports whether a stream was more than the link could take. A short one
+// must be much more, since the sender's own ring holds a part of it.
+func (s *search) filledBy(got *stream, rate float64) bool {
+	_, mostLoss := s.loss()
+	return got.offered > 1.2*rate ||
+		got.Length > longest && got.offered*(1-mostLoss) > 1.08*rate ||
+		got.Length >= longest && float64(len(got.losses)) > (mostLoss+0.02)*float64(got.numbers)
 }
 
 // nudge sends just above the rate that the link gave. If less comes out, other

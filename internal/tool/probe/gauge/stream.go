@@ -60,8 +60,8 @@ func newStream(o Order, d Delivery, packetBytes int) *stream {
 	return s
 }
 
-// keepOnTime leaves out what left after the order's time, or after its last new
-// packet, and counts the loss in the rest.
+// keepOnTime leaves out the repairs that left after the order's time, and counts
+// the loss in the rest.
 func (s *stream) keepOnTime(all []capacity.Arrival) {
 	if len(all) == 0 {
 		return
@@ -81,7 +81,7 @@ func (s *stream) keepOnTime(all []capacity.Arrival) {
 		}
 	}
 	s.numbers = int(min(last.Number-first.Number+1, uint64(s.Packets)))
-	s.arrivals = slices.DeleteFunc(slices.Clone(all), func(a capacity.Arrival) bool { return a.Sent > last.Sent })
+	s.arrivals = slices.DeleteFunc(slices.Clone(all), func(a capacity.Arrival) bool { return a.Sent > max(last.Sent, first.Sent+s.Length*9/10) })
 	slices.SortStableFunc(s.arrivals, func(a, b capacity.Arrival) int { return cmp.Compare(a.At, b.At) })
 	if sending := (last.Sent - first.Sent) * time.Duration(s.Packets) / time.Duration(max(s.numbers, 1)); sending > s.Length && len(s.losses) == 0 {
 		// The count is no finer than a SYN.
