@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"math"
 	"slices"
-	"time"
 
 	"github.com/xdpudt/xdpudt/capacity"
 )
@@ -30,8 +29,6 @@ const (
 	usualHold = 250e-6
 	// manyPackets make pieces whose scatter can be believed.
 	manyPackets = 100
-	// modePackets of each stream are enough to find a mode in.
-	modePackets = 1 << 14
 )
 
 // Finding is what a probe found.
@@ -60,8 +57,8 @@ type figure struct {
 
 func (s *search) finding() Finding {
 	f := s.figure()
-	if s.suspect || s.policer == nil && s.allowed > 0 && f.BitsPerSecond > (1+tolerance)*s.allowed {
-		f.BitsPerSecond, f.Low, f.High, f.Basis = 0, 0, 0, MaybePoliced
+	if s.policer == nil && s.allowed > 0 && f.BitsPerSecond > (1+tolerance)*s.allowed {
+		f.BitsPerSecond, f.Low, f.Basis = 0, min(f.Low, s.allowed), MaybePoliced
 	}
 	var median capacity.PairMedian
 	var mean capacity.PairMean
@@ -72,7 +69,7 @@ func (s *search) finding() Finding {
 		}
 	}
 	out := Finding{Capacity: f.Estimate, Policer: s.policer, CrossShare: f.crossShare, Coalescence: f.coalescence, PairMedian: median.Estimate(), PairMean: mean.Estimate()}
-	if s.policer == nil && !s.suspect {
+	if s.policer == nil && f.Known() {
 		out.UnpolicedBytes = s.longestBits / 8 / 2
 	}
 	return out
@@ -107,6 +104,9 @@ func (s *search) figure() figure {
 	if sharp(mode) || all.packets > manyPackets {
 		chance = min(chance, scatterOf(pieces, rate))
 	}
+	if regular(streams) {
+		chance = min(chance, 0.05)
+	}
 	drift := s.jitter() * math.Sqrt(float64(len(streams))) / span
 	margin := 1 + floor + drift + chance
 	loss, mostLoss := s.loss()
@@ -117,7 +117,7 @@ func (s *search) figure() figure {
 	f.BitsPerSecond, f.Low, f.High = lift(cross, loss), rate/margin, lift(1.4*mostCross, mostLoss)*margin
 	f.settled = margin < 1.05 && (mostCross == 0 || len(s.gentle) != 1)
 	likelyHigh, ceiling := f.BitsPerSecond*margin, (1+tolerance)*rate
-	if t, ok := streams[len(streams)-1].tail(0.4); ok && t.queued > t.mostQueued/2 && t.queued*rate > 2*s.packetBits() {
+	if t, ok := streams[len(streams)-1].tail(); ok && mostCross > 0.1 && t.queued > t.mostQueued/2 && t.queued*rate > 2*s.packetBits() {
 		ceiling = 2 * rate // the queue stood, so the link was busy with someone's packets
 	}
 	if offered < 1.7*rate {
@@ -128,15 +128,15 @@ func (s *search) figure() figure {
 		}
 	}
 	f.BitsPerSecond = min(f.BitsPerSecond, (1+tolerance)*f.Low)
-	if len(s.gentle) == 0 {
-		likelyHigh *= 1.1 // other traffic was not looked for
+	if len(s.gentle) == 0 || cross > 0.5 {
+		likelyHigh *= 1.1 // other traffic was not looked for, or is more than the model holds for
 	}
 
 	// Where gaps show the link packet by packet, loss and other traffic do not matter.
 	bits := mode.BitsPerSecond
-	clean := sharp(mode) && f.coalescence.BatchedShare < 0.1 && bits > f.Low && !s.slotted(s.packetBits()/bits)
+	clean := sharp(mode) && f.coalescence.BatchedShare < 0.1 && bits > f.Low && (bits < 1.05*rate || !s.slotted(s.packetBits()/bits))
 	switch {
-	case clean && bits < ceiling && drift < tolerance/2:
+	case clean && bits < ceiling && drift < tolerance:
 		f.BitsPerSecond, f.Basis, f.Kept, f.settled = bits, mode.Basis, mode.Kept, drift < 0.05
 		f.High = max(mode.High*(1+floor+drift), rate*margin)
 	case s.alwaysLossy():
@@ -148,33 +148,6 @@ func (s *search) figure() figure {
 	}
 	s.coverChanges(&f.Estimate)
 	return f
-}
-
-// slotted reports whether even calm streams arrive on a grid that divides gap. Such
-// slots make gaps that agree, though they are not the link's.
-func (s *search) slotted(gap float64) bool {
-	for parts := 1.0; parts <= 5; parts++ {
-		step := gap / parts
-		var sooner, later, off int
-		for _, c := range s.trulyCalm() {
-			for i := 1; i < len(c.points); i++ {
-				from, to := c.points[i-1], c.points[i]
-				switch shift := to.delay() - from.delay(); {
-				case to.sent == from.sent || math.Abs(shift) < step/10: // it says nothing
-				case math.Abs(math.Remainder(to.at-from.at, step)) > step/10:
-					off++
-				case shift < 0:
-					sooner++
-				default:
-					later++
-				}
-			}
-		}
-		if min(sooner, later) > 0 && sooner+later > 4*off+2 {
-			return true
-		}
-	}
-	return false
 }
 
 // coverChanges widens a range to the rate of each stream. A link whose rate changes
@@ -190,11 +163,6 @@ func (s *search) coverChanges(e *capacity.Estimate) {
 	}
 }
 
-// sharp reports whether an estimate rests on many gaps that agree.
-func sharp(e capacity.Estimate) bool {
-	return e.Basis == capacity.FromMode && e.High < 1.1*e.Low && 4*e.Kept > e.Samples
-}
-
 // longestFull leaves out the short streams that only led up to the others.
 func (s *search) longestFull() []*stream {
 	most := 0.0
@@ -202,20 +170,6 @@ func (s *search) longestFull() []*stream {
 		most = max(most, f.Length.Seconds())
 	}
 	return slices.DeleteFunc(slices.Clone(s.full), func(f *stream) bool { return f.Length.Seconds() < most/4 })
-}
-
-// gapsOf reads each stream as one train, since all of its packets met in the queue.
-func gapsOf(streams []*stream) *capacity.Aware {
-	var gaps capacity.Aware
-	var number uint64
-	for i, s := range streams {
-		for _, a := range s.arrivals[max(len(s.arrivals)-modePackets/len(streams), 0):] {
-			number++
-			a.Number, a.Sent = number, time.Duration(i)*time.Hour
-			gaps.Add(a)
-		}
-	}
-	return &gaps
 }
 
 // scatterOf is the half-width, as a share of rate, that the pieces' disagreement leaves.

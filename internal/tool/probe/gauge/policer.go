@@ -16,6 +16,10 @@ const (
 	longestDrain = 4 * time.Second
 	// distinct is how much faster than a policer the link must be to tell the two apart.
 	distinct = 1.12
+	// So many signs of a policer are followed up, each with so many streams.
+	maxInquiries, maxTries = 3, 6
+	// tailShare is the part of a stream by which a bucket should be empty.
+	tailShare = 0.4
 )
 
 // Range is a figure, and the bounds within which the truth should lie.
@@ -41,14 +45,14 @@ type tail struct {
 	packets, lost int
 }
 
-// tail returns what got through of the stream's last share.
-func (s *stream) tail(share float64) (t tail, ok bool) {
+// tail returns what got through of the stream's end.
+func (s *stream) tail() (t tail, ok bool) {
 	if len(s.points) < 4 {
 		return t, false
 	}
 	points := slices.SortedStableFunc(slices.Values(s.points), func(a, b point) int { return cmp.Compare(a.sent, b.sent) })
 	first, last := points[0], points[len(points)-1]
-	from, _ := slices.BinarySearchFunc(points, last.sent-share*(last.sent-first.sent), func(p point, t float64) int { return cmp.Compare(p.sent, t) })
+	from, _ := slices.BinarySearchFunc(points, last.sent-tailShare*(last.sent-first.sent), func(p point, t float64) int { return cmp.Compare(p.sent, t) })
 	from = min(from, len(points)-3)
 	for from > 0 && points[from-1].sent == points[from].sent {
 		from-- // to the start of its burst
@@ -90,81 +94,96 @@ func (s *stream) peak(jitter float64) (rate float64) {
 // So does one whose link slowed down, or whose queue overflowed beside other
 // traffic. Only a policer does it again after a rest, with the queue empty.
 func (s *search) lookForPolicer(fast *stream) error {
-	t, ok := fast.tail(0.4)
+	t, ok := fast.tail()
 	if pieces := fast.pieces(); len(pieces) > 2 {
 		// A queue in the sender's own NIC makes its clock no guide.
 		t.admitted = min(t.admitted, typical(pieces[len(pieces)-3:]).rate())
 	}
 	peak := fast.peak(s.jitter() + fast.batchTime())
-	if !ok || t.admitted > 0.8*fast.offered || peak < distinct*t.admitted {
+	if !ok || t.admitted <= 0 || t.admitted > 0.8*fast.offered || peak < distinct*t.admitted || s.inquiries == maxInquiries {
 		return nil
 	}
-	s.suspect = true
-	var found []Policer
-	fastRate, rate, bucketBits := t.admitted, t.admitted, max(t.excessBits, 0)
-	for tries := 0; tries < 6; tries++ {
-		// Slower than the link, so that the bucket alone drops packets.
-		offer := min(2*rate, max(0.95*peak, distinct*rate))
-		if len(found)%2 == 1 {
-			offer = max((offer+rate)/2, distinct*rate) // a shared queue would now pass less
-		}
-		length := max(seconds(2.5*bucketBits/(offer-rate)), 200*time.Millisecond)
-		rest := min(max(seconds(2*bucketBits/rate), 100*time.Millisecond), longestDrain)
-		if len(found) > 0 {
-			rest = max(rest, refillTime) // what was seen so far may have been a part of the bucket
-		}
-		s.path.Rest(rest)
-		got, err := s.fetch(s.order(offer, min(length, longestDrain), 4*fewestPackets))
-		if err != nil {
+	s.inquiries++
+	q := inquiry{search: s, first: t.admitted, rate: t.admitted, bucketBits: max(t.excessBits, 0), peak: peak}
+	for ; q.tries < maxTries; q.tries++ {
+		got, err := q.drain()
+		if err != nil || q.weigh(got) {
 			return err
 		}
-		t, ok := got.tail(0.4)
-		if !ok {
-			continue
-		}
-		_, mostLoss := s.loss()
-		noiseBits := 3*s.packetBits() + 2*t.admitted*s.jitter()
-		switch {
-		case t.queued > s.jitter()+s.packetBits()/t.admitted && t.queued > t.mostQueued/2 && t.queued*t.admitted > t.excessBits/8:
-			// The excess waits in a queue. Other traffic may have made that, though, and a
-			// queue alone never passes less when more is on offer.
-			if t.admitted > 1.1*fastRate && tries == 0 {
-				peak, bucketBits = min(peak, 1.35*rate), max(bucketBits, rate/2)
-				continue
-			}
-			if math.Abs(t.admitted/fastRate-1) < 0.03 {
-				s.allowed = t.admitted
-			}
-			s.suspect = len(found) > 0
-			return nil
-		case t.admitted > (1-mostLoss/2-0.02)*got.offered || t.lost < 2:
-			// The bucket is not empty yet, or its rate was misjudged.
-			if length >= longestDrain && len(found) == 0 && offer > 0.9*peak {
-				s.suspect = false
-				return nil
-			}
-			bucketBits = max(2*bucketBits, (offer-rate)*got.Length.Seconds())
-			if len(found) == 0 {
-				rate = max(rate, min(1.3*rate, peak/1.4))
-			}
-			continue
-		case t.excessBits < 2*s.packetBits() || len(found) == 0 && t.excessBits < noiseBits && got.offered < 1.5*t.admitted:
-			s.suspect = len(found) > 0
-			return nil
-		}
-		if (t.mostQueued-s.jitter())*t.admitted-2*s.packetBits() > t.excessBits/4 {
-			// A managed queue also goes on dropping after it has emptied. A policer needs no queue first.
-			peak = (offer + rate) / 2
-			continue
-		}
-		p := Policer{Rate: Range{Value: t.admitted}, BucketBytes: Range{Value: t.excessBits / 8}, peak: peak}
-		if i := slices.IndexFunc(found, func(o Policer) bool { return p.resembles(o, t.packets, s.packetBits()/8) }); i >= 0 {
-			s.policer, s.suspect = s.bound(found[i], p, t.packets), false
-			return nil
-		}
-		found, rate, bucketBits = append(found, p), t.admitted, max(bucketBits, t.excessBits)
 	}
 	return nil
+}
+
+// inquiry is the pursuit of one sign of a policer.
+type inquiry struct {
+	*search
+	// first is the rate that the fast stream got through. rate and bucketBits are
+	// the guesses so far, and peak is the most to offer.
+	first, rate, bucketBits, peak float64
+	tries                         int
+	found                         []Policer
+}
+
+// drain rests, and then sends slower than the link, so that a bucket alone drops packets.
+func (q *inquiry) drain() (*stream, error) {
+	offer := min(2*q.rate, 0.95*q.peak)
+	if len(q.found)%2 == 1 {
+		offer = (offer + q.rate) / 2 // a shared queue would now pass less
+	}
+	offer = max(offer, distinct*q.rate)
+	rest := min(max(seconds(2*q.bucketBits/q.rate), 100*time.Millisecond), longestDrain)
+	if len(q.found) > 0 {
+		rest = max(rest, refillTime) // what was seen so far may have been a part of the bucket
+	}
+	q.path.Rest(rest)
+	length := seconds(min(max(2.5*q.bucketBits/(offer-q.rate), 0.2), longestDrain.Seconds()))
+	return q.fetch(q.order(offer, length, 4*fewestPackets))
+}
+
+// weigh takes in a stream of drain's, and reports whether that ends the inquiry.
+func (q *inquiry) weigh(got *stream) (over bool) {
+	t, ok := got.tail()
+	if !ok {
+		return false
+	}
+	_, mostLoss := q.loss()
+	jitter, packetBits := q.jitter(), q.packetBits()
+	dropping := t.lost >= 2 && t.admitted < (1-mostLoss/2-0.02)*got.offered
+	if dropping && math.Abs(t.admitted/q.first-1) < 0.03 {
+		q.allowed = t.admitted
+	}
+	switch {
+	case t.queued > jitter+packetBits/t.admitted && t.queued > t.mostQueued/2 && t.queued*t.admitted > t.excessBits/8:
+		// The excess waits in a queue. Other traffic may have made that, though, and a
+		// queue alone never passes less when more is on offer.
+		q.peak, q.bucketBits = min(q.peak, 1.35*q.rate), max(q.bucketBits, q.rate/2)
+		return t.admitted < 1.1*q.first || q.tries > 0
+	case !dropping:
+		// The bucket is not empty yet, or its rate was misjudged.
+		drainedBits := (got.offered - q.rate) * got.Length.Seconds()
+		over = len(q.found) == 0 && got.asked > 0.9*q.peak && (drainedBits > q.rate*refillTime.Seconds() || got.Length >= longestDrain)
+		q.bucketBits = max(2*q.bucketBits, drainedBits)
+		if len(q.found) == 0 {
+			q.rate = max(q.rate, min(1.3*q.rate, q.peak/1.4))
+		}
+		return over
+	case t.excessBits < 2*packetBits,
+		len(q.found) == 0 && t.excessBits < 3*packetBits+2*t.admitted*jitter && got.offered < 1.5*t.admitted:
+		return true // there is no bucket to speak of
+	case (t.mostQueued-jitter)*t.admitted-2*packetBits > t.excessBits/4:
+		// A managed queue also goes on dropping after it has emptied. A policer needs no queue first.
+		q.peak = (got.asked + q.rate) / 2
+		return false
+	}
+	p := Policer{Rate: Range{Value: t.admitted}, BucketBytes: Range{Value: t.excessBits / 8}, peak: q.peak}
+	for _, earlier := range q.found {
+		if p.resembles(earlier, t.packets, packetBits/8) {
+			q.policer = q.bound(earlier, p, t.packets)
+			return true
+		}
+	}
+	q.found, q.rate, q.bucketBits, q.allowed = append(q.found, p), t.admitted, max(q.bucketBits, t.excessBits), t.admitted
+	return false
 }
 
 // resembles allows for the rounding in a rate that was taken from so many packets.

@@ -38,10 +38,9 @@ type search struct {
 	// gentle ones just above. trains were as fast as the sender can go.
 	calm, full, gentle, trains []*stream
 	// carried is the highest rate of a stream that the link kept up with.
-	carried float64
-	policer *Policer
-	// suspect is true while a sign of a policer is neither borne out nor explained.
-	suspect bool
+	carried   float64
+	policer   *Policer
+	inquiries int
 	// allowed is a rate that got through whatever was on offer, or zero.
 	allowed float64
 	// longestBits is the most that one stream put through with no policer showing.
@@ -63,7 +62,8 @@ func (s *search) run() error {
 	if err != nil {
 		return err
 	}
-	if _, err := s.fetchInto(&s.calm, s.order(rate/3, 100*time.Millisecond, fewestPackets/2)); err != nil {
+	fewest := min(max(int(rate/s.packetBits()), firstPackets), fewestPackets) // three seconds' worth
+	if _, err := s.fetchInto(&s.calm, s.order(rate/3, 100*time.Millisecond, fewest)); err != nil {
 		return err
 	}
 	if filled {
