@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -15,6 +16,7 @@ import (
 
 type probeFlags struct {
 	link          linkFlags
+	access        accessFlags
 	port          uint16
 	reverse, json bool
 	light         bool
@@ -44,6 +46,8 @@ coalesces interrupts. The streams overload the link for about a second in all.
 		RunE: func(cmd *cobra.Command, args []string) error { return f.run(cmd, args[0]) },
 	}
 	f.link.register(cmd)
+	f.access.key.register(cmd.Flags())
+	f.access.registerSSH(cmd.Flags())
 	cmd.Flags().Uint16VarP(&f.port, "port", "p", defaultBenchPort, "the server's `PORT`")
 	cmd.Flags().BoolVarP(&f.reverse, "reverse", "R", false, "the server sends, and this host measures")
 	cmd.Flags().BoolVar(&f.light, "light", false, "never fill the link; finds no policer, and the range leaves out bias")
@@ -54,19 +58,11 @@ coalesces interrupts. The streams overload the link for about a second in all.
 func (f *probeFlags) run(cmd *cobra.Command, host string) error {
 	var result *probe.Result
 	err := f.link.run(func(cfg *xdpudt.Config) error {
-		conn, err := xdpudt.Dial(cmd.Context(), hostPort(host, f.port), cfg)
-		if err != nil {
+		server := host
+		return f.access.reach(cmd, cfg, &server, &f.port, func() (err error) {
+			result, err = f.measure(cmd.Context(), cfg, server)
 			return err
-		}
-		if stats := conn.Stats(); cfg.Interface != "" && stats.Path != xdpudt.PathXDP {
-			_ = conn.Abort() // nothing was sent
-			return missedXDPError(host, cfg.Interface, stats.FallbackReason)
-		}
-		r, err := probe.Run(cmd.Context(), conn, probe.Options{Reverse: f.reverse, Light: f.light})
-		if err == nil {
-			result = &r
-		}
-		return err
+		})
 	})
 	if err == nil && result.Capacity == nil {
 		err = fmt.Errorf("cannot tell the capacity: %s", result.Basis)
@@ -78,6 +74,28 @@ func (f *probeFlags) run(cmd *cobra.Command, host string) error {
 		printProbe(cmd.OutOrStdout(), host, result)
 	}
 	return err
+}
+
+func (f *probeFlags) measure(ctx context.Context, cfg *xdpudt.Config, host string) (*probe.Result, error) {
+	conn, err := xdpudt.Dial(ctx, hostPort(host, f.port), cfg)
+	if err != nil {
+		return nil, err
+	}
+	if stats := conn.Stats(); cfg.Interface != "" && stats.Path != xdpudt.PathXDP {
+		_ = conn.Abort() // nothing was sent
+		return nil, missedXDPError(host, cfg.Interface, stats.FallbackReason)
+	}
+	options := probe.Options{Reverse: f.reverse, Light: f.light}
+	if id := f.access.key.id; id != nil {
+		if options.Layer, err = id.Client(ctx, conn); err != nil {
+			return nil, fmt.Errorf("%s: %w", host, err)
+		}
+	}
+	result, err := probe.Run(ctx, conn, options)
+	if err != nil {
+		return nil, err
+	}
+	return &result, nil
 }
 
 func printProbeJSON(w io.Writer, result *probe.Result, failure error) error {

@@ -5,9 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"strings"
 	"time"
 
 	"github.com/xdpudt/xdpudt"
+	"github.com/xdpudt/xdpudt/internal/tool/secure"
 )
 
 const greetingTimeout = 10 * time.Second
@@ -15,8 +17,12 @@ const greetingTimeout = 10 * time.Second
 // Receive runs measure on conn, which leads to a bench server, and then closes
 // conn. The server allows a minute.
 func Receive(ctx context.Context, conn *xdpudt.Conn, measure func(*Receiver) error) error {
+	return receive(ctx, conn, nil, measure)
+}
+
+func receive(ctx context.Context, conn *xdpudt.Conn, layer io.Writer, measure func(*Receiver) error) error {
 	return converse(ctx, conn, func(context.Context) error {
-		if err := greet(conn); err != nil {
+		if err := greet(conn, layer); err != nil {
 			return err
 		}
 		if err := measure(&Receiver{conn: conn}); err != nil {
@@ -32,13 +38,16 @@ type Options struct {
 	Reverse bool
 	// Light sends trains only, which never fill the link for long.
 	Light bool
+	// Layer, if set, has gained admission to the server, and carries Magic. The
+	// rest goes beneath it, since a probe has to choose its own packets.
+	Layer io.Writer
 }
 
 // Run measures the path to the bench server that conn leads to, and then closes conn.
 func Run(ctx context.Context, conn *xdpudt.Conn, o Options) (result Result, err error) {
 	start := time.Now()
 	if o.Reverse {
-		err = Receive(ctx, conn, func(r *Receiver) (err error) {
+		err = receive(ctx, conn, o.Layer, func(r *Receiver) (err error) {
 			streams := false
 			if !o.Light {
 				if streams, err = r.askForStreams(); err != nil {
@@ -50,7 +59,7 @@ func Run(ctx context.Context, conn *xdpudt.Conn, o Options) (result Result, err 
 		})
 	} else {
 		err = converse(ctx, conn, func(ctx context.Context) (err error) {
-			result, err = beMeasured(ctx, conn, !o.Light)
+			result, err = beMeasured(ctx, conn, o.Layer, !o.Light)
 			return err
 		})
 	}
@@ -58,8 +67,8 @@ func Run(ctx context.Context, conn *xdpudt.Conn, o Options) (result Result, err 
 	return result, err
 }
 
-func beMeasured(ctx context.Context, conn *xdpudt.Conn, streams bool) (Result, error) {
-	if err := greet(conn); err != nil {
+func beMeasured(ctx context.Context, conn *xdpudt.Conn, layer io.Writer, streams bool) (Result, error) {
+	if err := greet(conn, layer); err != nil {
 		return Result{}, err
 	}
 	swap := request{Op: opSwap}
@@ -79,12 +88,18 @@ func beMeasured(ctx context.Context, conn *xdpudt.Conn, streams bool) (Result, e
 	return readResult(io.LimitReader(conn, int64(last.Bytes)))
 }
 
-func greet(conn *xdpudt.Conn) error {
+func greet(conn *xdpudt.Conn, layer io.Writer) error {
+	if layer == nil {
+		layer = conn
+	}
 	_ = conn.SetDeadline(time.Now().Add(greetingTimeout))
 	answer := make([]byte, len(greeting))
-	_, err := io.WriteString(conn, Magic)
+	_, err := io.WriteString(layer, Magic)
 	if err == nil {
 		_, err = io.ReadFull(conn, answer)
+	}
+	if err == nil && strings.HasPrefix(secure.Refusal, string(answer)) {
+		return secure.ErrKeyNeeded
 	}
 	if err == nil && string(answer) != greeting {
 		err = fmt.Errorf("it said %q", answer)
