@@ -95,7 +95,7 @@ func TestServerRefusesTooMuch(t *testing.T) {
 		"unknown request": {Op: 99},
 	} {
 		conn, served := connect(t, Serve)
-		if err := errors.Join(greet(conn), r.send(conn)); err != nil {
+		if err := errors.Join(greet(conn, nil), r.send(conn)); err != nil {
 			t.Fatal(err)
 		}
 		if n, _ := io.Copy(io.Discard, conn); n > 0 {
