@@ -14,6 +14,10 @@ type probeJSON struct {
 	Coalescence struct {
 		Detected *bool `json:"detected"`
 	} `json:"coalescence"`
+	Policer *struct {
+		Rate   float64 `json:"bits_per_second"`
+		Bucket float64 `json:"bucket_bytes"`
+	} `json:"policer"`
 	Error string `json:"error"`
 }
 

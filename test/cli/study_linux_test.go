@@ -29,7 +29,7 @@ func TestProbeThroughTokenBuckets(t *testing.T) {
 		rate   float64
 		stamps string
 	}{"": {10e6, "socket"}, "-R --dev " + a.Dev: {5e6, "xdp"}} {
-		r := command(t, "probe -J "+flags, b.IPv4.String()).in(a).exits(0).probed()
+		r := command(t, "probe -J --light "+flags, b.IPv4.String()).in(a).exits(0).probed()
 		rate := want.rate * 1500 / 1514 // the bucket counts Ethernet headers
 		if math.Abs(r.Capacity/rate-1) > 0.03 || r.Low > r.Capacity || r.High < r.Capacity || r.Timestamps != want.stamps || r.Coalescence.Detected == nil {
 			t.Errorf("probe %s: %+v, want %+v", flags, r, want)

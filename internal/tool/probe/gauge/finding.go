@@ -218,7 +218,7 @@ func (s *search) figureOfTrains() figure {
 	if s.policer != nil {
 		f.Low, f.Basis = max(s.policer.Rate.Low, s.carried), BehindBucket
 	}
-	if agree := sharp(e) && !s.slotted(s.packetBits()/e.BitsPerSecond) || e.Basis == capacity.FromTrains && e.High < 1.1*e.Low; !agree || e.BitsPerSecond < 0.9*f.Low {
+	if agree := sharp(e) && (e.BitsPerSecond < 1.05*s.carried || !s.slotted(s.packetBits()/e.BitsPerSecond)) || e.Basis == capacity.FromTrains && e.High < 1.1*e.Low; !agree || e.BitsPerSecond < 0.9*f.Low {
 		return f
 	}
 	if lasts /= e.BitsPerSecond; e.BitsPerSecond > 1.1*s.carried && lasts < max(2*s.jitter(), usualHold) {

@@ -52,6 +52,9 @@ func (s *search) slotted(gap float64) bool {
 		step := gap / parts
 		var on, off, moved int
 		for _, c := range s.trulyCalm() {
+			if 2*c.offered*gap > s.packetBits() {
+				continue // its packets may have queued
+			}
 			for i := 1; i < len(c.points); i++ {
 				from, to := c.points[i-1], c.points[i]
 				switch {
@@ -66,7 +69,7 @@ func (s *search) slotted(gap float64) bool {
 			}
 		}
 		// Packets that kept their distance were sent on the grid by chance.
-		if on > 4*off && 2*moved > on {
+		if on > 4*off && 2*moved > on && s.jitter() > step/4 {
 			return true
 		}
 	}

@@ -3,8 +3,10 @@ package gauge
 import (
 	"errors"
 	"math"
+	"slices"
 	"time"
 
+	"github.com/xdpudt/xdpudt/capacity"
 	"github.com/xdpudt/xdpudt/cc"
 )
 
@@ -33,6 +35,8 @@ type search struct {
 	burst int
 	// streams and bytes have been asked for.
 	streams, bytes int
+	// next is the first packet number that no stream has had.
+	next uint64
 
 	// calm streams were slower than the link. full ones were well above it, and
 	// gentle ones just above. trains were as fast as the sender can go.
@@ -107,6 +111,11 @@ func (s *search) fetch(o Order) (*stream, error) {
 	d, err := s.path.Fetch(o)
 	if err != nil {
 		return nil, err
+	}
+	// A packet of an earlier stream that comes late would be taken for this one's first.
+	d.Arrivals = slices.DeleteFunc(d.Arrivals, func(a capacity.Arrival) bool { return a.Number < s.next })
+	for _, a := range d.Arrivals {
+		s.next = max(s.next, a.Number+1)
 	}
 	return newStream(o, d, s.path.PacketBytes()), nil
 }
@@ -240,7 +249,7 @@ func (s *search) outrunHost(rate float64) error {
 // sendTrains asks for bursts of so many packets, which average rate at most.
 func (s *search) sendTrains(packets int, rate float64) error {
 	period := max(float64(packets)*s.packetBits()/rate, 0.005)
-	count := min(max(int(1/period), 64/packets, 4), 24)
+	count := min(max(int(1/period), 32/packets, 4), 24)
 	_, err := s.fetchInto(&s.trains, Order{Packets: count * packets, Burst: packets, Length: seconds(float64(count) * period)})
 	return err
 }

@@ -1,0 +1,44 @@
+package cli
+
+import (
+	"math"
+	"testing"
+
+	"github.com/xdpudt/xdpudt/internal/lab/netlab"
+	"github.com/xdpudt/xdpudt/internal/lab/netpath"
+	"github.com/xdpudt/xdpudt/internal/lab/testenv"
+)
+
+// A busy machine can stall the wire so that a probe cannot tell, or reads low.
+// It gets more tries for that, but none for a figure that is too high.
+func TestProbeOnEmulatedPaths(t *testing.T) {
+	t.Parallel()
+	const rate, tries = 10e6, 8
+	for spec, flags := range map[string]string{
+		"rate=10M,rtt=4ms,queue=50ms,slot=8ms":      "",
+		"rate=10M,rtt=4ms,queue=50ms,police=3M/40K": "-R",
+	} {
+		t.Run(spec, func(t *testing.T) {
+			t.Parallel()
+			path, err := netpath.Parse(spec, nil)
+			must(t, err)
+			network := testenv.Emulated(t, netlab.WireConfig{Path: &path})
+			readyServer(command(t, "bench -s").in(network.B), network.B.IPv4.String())
+			want := path.Out.Policer
+			for range tries {
+				p := command(t, "probe -J "+flags, network.B.IPv4.String()).in(network.A).start()
+				<-p.exited // within a minute, and with status 1 if it cannot tell
+				r := p.probed()
+				t.Logf("%+v, policer %+v", r, r.Policer)
+				if r.Low > 1.25*rate {
+					t.Fatal("too high")
+				}
+				if want.BitsPerSecond == 0 && r.Policer == nil && math.Abs(r.Capacity/rate-1) < 0.15 || r.Policer != nil &&
+					math.Abs(r.Policer.Rate/want.BitsPerSecond-1) < 0.15 && math.Abs(r.Policer.Bucket/float64(want.BucketBytes)-1) < 0.3 {
+					return
+				}
+			}
+			t.Errorf("not found in %d tries", tries)
+		})
+	}
+}
