@@ -142,7 +142,7 @@ func printProbe(w io.Writer, host string, r *probe.Result) {
 func describeCapacity(r *probe.Result) string {
 	switch {
 	case r.Capacity != nil || r.AtLeast == 0:
-		return r.Estimate.String()
+		return r.String()
 	case r.AtMost == 0:
 		return "cannot tell; at least " + units.FormatRate(r.AtLeast)
 	default:

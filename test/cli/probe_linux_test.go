@@ -3,6 +3,7 @@ package cli
 import (
 	"math"
 	"testing"
+	"time"
 
 	"github.com/xdpudt/xdpudt/internal/lab/netlab"
 	"github.com/xdpudt/xdpudt/internal/lab/netpath"
@@ -10,10 +11,10 @@ import (
 )
 
 // A busy machine can stall the wire so that a probe cannot tell, or reads low.
-// It gets more tries for that, but none for a figure that is too high.
+// That is excused, but there is no excuse for a figure that is too high.
 func TestProbeOnEmulatedPaths(t *testing.T) {
 	t.Parallel()
-	const rate, tries = 10e6, 8
+	const rate, tries = 10e6, 3
 	for spec, flags := range map[string]string{
 		"rate=10M,rtt=4ms,queue=50ms,slot=8ms":      "",
 		"rate=10M,rtt=4ms,queue=50ms,police=3M/40K": "-R",
@@ -37,6 +38,9 @@ func TestProbeOnEmulatedPaths(t *testing.T) {
 					math.Abs(r.Policer.Rate/want.BitsPerSecond-1) < 0.15 && math.Abs(r.Policer.Bucket/float64(want.BucketBytes)-1) < 0.3 {
 					return
 				}
+			}
+			if s := network.Wire.Stats(); max(s.Forward.MaxLateness, s.Reverse.MaxLateness) > 5*time.Millisecond {
+				t.Skip("the machine is too busy to emulate this path")
 			}
 			t.Errorf("not found in %d tries", tries)
 		})

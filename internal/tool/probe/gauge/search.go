@@ -34,7 +34,8 @@ type search struct {
 	path  Path
 	burst int
 	// streams and bytes have been asked for.
-	streams, bytes int
+	streams int
+	bytes   int64
 	// next is the first packet number that no stream has had.
 	next uint64
 
@@ -104,7 +105,7 @@ func (s *search) orderOf(packets int, rate float64) Order {
 }
 
 func (s *search) fetch(o Order) (*stream, error) {
-	s.streams, s.bytes = s.streams+1, s.bytes+o.Packets*s.path.PacketBytes()
+	s.streams, s.bytes = s.streams+1, s.bytes+int64(o.Packets)*int64(s.path.PacketBytes())
 	if s.path.Elapsed()+o.Length > patience || s.streams > maxStreams || s.bytes > MaxTotalBytes {
 		return nil, errSpent
 	}

@@ -179,7 +179,7 @@ func (o Outcome) String() string {
 	if o.Failure != nil {
 		said = "failed: " + o.Failure.Error()
 	} else if o.Figure() {
-		said = r.Estimate.String()
+		said = r.String()
 	}
 	if r.Policer != nil {
 		said += ", policed to " + r.Policer.String()
