@@ -155,7 +155,8 @@ type Stats struct {
 	RTT, RTTVar, MinRTT time.Duration
 	// PacingRate is the controller's rate, zero if unpaced. SendCapacity is
 	// the peer's estimate of the path towards it, and ReceiveCapacity ours of
-	// the path from it, zero if unknown. All count whole IP packets.
+	// the path from it, zero unless the arrivals bear it out. A plain or older
+	// peer gives its best guess. All count whole IP packets.
 	PacingRate, SendCapacity, ReceiveCapacity BitRate
 	// WindowBytes is the controller's window, zero if it has none.
 	WindowBytes     int64

@@ -54,7 +54,7 @@ The first word of a name, such as "daimd", selects all that start with it.`,
 	fs.BoolVar(&f.options.Quick, "quick", false, "run short versions of the named experiments")
 	fs.BoolVar(&f.list, "list", false, "list the named experiments")
 	f.addOutput(cmd)
-	cmd.AddCommand(newSurveyCommand())
+	cmd.AddCommand(newSurveyCommand(), newProbeSurveyCommand())
 	return cmd
 }
 

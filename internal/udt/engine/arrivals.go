@@ -17,7 +17,11 @@ type arrivals struct {
 	capacity, rate float64 // bit/s, as of the last full ACK
 	hardware       bool    // which clock the estimator is on
 	unstamped      int
-	observer       func(capacity.Arrival, *Input)
+	// verified is what people are shown in place of capacity, and peerVerified is
+	// the peer's, if it tells. Controllers get the guesses too.
+	verified, peerVerified float64
+	peerTells              bool
+	observer               func(capacity.Arrival, *Input)
 
 	// echo is the peer's latest timestamp, sent is that without the wrap, and
 	// echoAt is when it came.
@@ -47,7 +51,7 @@ func (c *Conn) noteArrival(in *Input, n uint64, stamp wire.Micros, payloadBytes 
 		if a.unstamped++; !stamped && a.unstamped < unstampedLimit {
 			return a.sent
 		}
-		a.hardware = stamped
+		a.hardware, a.estimator.WireStamps = stamped, stamped
 		a.estimator.Reset()
 	}
 	if a.hardware {
@@ -63,6 +67,6 @@ func (c *Conn) noteArrival(in *Input, n uint64, stamp wire.Micros, payloadBytes 
 func (a *arrivals) estimate() {
 	a.rate = a.estimator.ArrivalRate()
 	if bits := a.estimator.Capacity(); bits > 0 {
-		a.capacity = bits
+		a.capacity, a.verified = bits, a.estimator.Verified()
 	}
 }

@@ -81,6 +81,7 @@ func (c *Conn) onReport(now, at time.Duration, stamp wire.Micros, n uint64, a *w
 		c.notePassed(r.report.passedOffset - last.passedOffset + r.takeLanded())
 		c.acknowledge(now, n, a)
 	}
+	c.arrivals.peerVerified, c.arrivals.peerTells = a.Flags.Verified()
 	c.onFlags(now, at, stamp, a)
 }
 

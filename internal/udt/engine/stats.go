@@ -64,7 +64,9 @@ type Stats struct {
 	PacketBytes, PayloadBytes int
 	RTT, RTTVar, MinRTT       time.Duration
 	// The rates are in bits of IP packets per second, and zero if unknown.
-	PacingRate, SendCapacity, ReceiveCapacity float64
+	// The controller is fed SendCapacity. People are shown SendVerified, which
+	// differs only if the peer tells what it has verified.
+	PacingRate, SendCapacity, SendVerified, ReceiveVerified float64
 	// The windows are in packets. Window is zero if the controller has none.
 	Window                            float64
 	PeerWindow                        int
@@ -87,12 +89,16 @@ func (c *Conn) Stats(now time.Duration) Stats {
 		MinRTT:            c.pathRTT.least,
 		PacingRate:        c.control.decision.Rate * 8 * float64(packetBytes),
 		SendCapacity:      c.control.feedback.Capacity * 8 * float64(packetBytes),
-		ReceiveCapacity:   c.arrivals.capacity,
+		SendVerified:      c.arrivals.peerVerified,
+		ReceiveVerified:   c.arrivals.verified,
 		Window:            c.control.decision.Window,
 		PeerWindow:        int(s.peerLimit - min(s.peerLimit, s.acked)),
 		SendQueueBytes:    int64(s.buf.End() - s.offsetOf(s.acked)),
 		ReceiveQueueBytes: c.receiver.unreadBytes,
 		Limited:           s.limited,
+	}
+	if !c.arrivals.peerTells {
+		st.SendVerified = st.SendCapacity
 	}
 	if st.Window == 0 {
 		st.Window = c.control.decision.Unacked
