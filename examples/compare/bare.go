@@ -57,6 +57,9 @@ func (o order) connectRaw() (stream, error) {
 	}
 	local := netip.AddrPortFrom(o.Local.Addr(), firstPort)
 	err = errors.Join(s.program.SetDevice([6]byte(dev.HardwareAddr), s.mtu), s.program.SetSocket(0, s.socket.FD()), s.program.AddPort(local))
+	if o.DatagramBytes > 0 {
+		s.mtu = ipUDPBytes + o.DatagramBytes
+	}
 	if o.dials() {
 		// Frame memory starts as zeros, so these headers fit every frame.
 		template := frame.NewTemplate([6]byte(dev.HardwareAddr), [6]byte(o.PeerMAC), local, o.Remote, false)

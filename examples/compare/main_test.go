@@ -25,6 +25,7 @@ func TestModesYieldFigures(t *testing.T) {
 	testenv.NeedProgram(t, "iperf3", "iperf3")
 	for name, only := range map[string]string{
 		"throughput": "xdp,raw,libudt,quic,tcp,gso",
+		"packets":    "xdp,raw,iperf3",
 		"latency":    "tcp,udp,libudt",
 		"wan":        "cubic",
 		"neighbour":  "daimd",

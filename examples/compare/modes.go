@@ -60,6 +60,7 @@ var modes = []mode{
 		baselines: []string{"raw", "libudt", "quic"},
 		measure:   throughput,
 	})},
+	packetsMode,
 	{"latency", "64-byte round trips on a veth pair", 2 * time.Second, []contender{
 		{name: "tcp", title: "Go TCP", setup: setup{Transport: overTCP}},
 		xdp, xdpSpin, udp,

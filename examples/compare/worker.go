@@ -40,6 +40,8 @@ type setup struct {
 	MaxRate        xdpudt.BitRate
 	// LibudtBufferBytes is zero for the library's defaults.
 	LibudtBufferBytes int
+	// DatagramBytes is the raw blast's UDP payload. Zero fills the MTU.
+	DatagramBytes int
 }
 
 // order is what one worker process is to do.
