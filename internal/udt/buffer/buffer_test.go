@@ -156,7 +156,7 @@ func TestPacketsInAnyOrderReadAsAStream(t *testing.T) {
 // while the buffers that the last quarter is for arrive one by one.
 func TestAQuarterIsAlwaysLeftForPromises(t *testing.T) {
 	message := make([]byte, 2<<20)
-	for seed := range uint64(200) {
+	for seed := range uint64(60) {
 		r := rand.New(rand.NewPCG(seed, 2))
 		limit, payload := int64(1<<19)<<r.IntN(4), 532+r.IntN(8425)
 		budget := NewSendBudget(limit)

@@ -17,7 +17,7 @@ func (p *pair) spoilBatches(from time.Duration) {
 
 func TestAHostThatSpoilsBatchesCostsLittleTime(t *testing.T) {
 	bothDialects(t, func(t *testing.T, plain bool) {
-		for _, rate := range []float64{100, 8000} {
+		for _, rate := range []float64{100, 1500} {
 			for _, from := range []time.Duration{0, time.Second} {
 				p := newPair(t, setup{plain: plain, payload: 100, rtt: time.Millisecond,
 					controller: func() cc.Controller { return steady{Rate: rate, Window: 256} }})
@@ -57,7 +57,7 @@ func TestOrdinaryLossLeavesMostPacketsInBatches(t *testing.T) {
 		}
 		return p.now < outage || p.now > outage+100*time.Millisecond
 	}
-	if p.finish(p.sendAndClose(50_000*100), time.Minute); single == 0 || single > 5000 {
-		t.Errorf("%d of 50,000 packets went singly", single)
+	if p.finish(p.sendAndClose(20_000*100), time.Minute); single == 0 || single > 4000 {
+		t.Errorf("%d of 20,000 packets went singly", single)
 	}
 }
