@@ -1,6 +1,10 @@
 package datagram
 
-import "math"
+import (
+	"cmp"
+	"math"
+	"slices"
+)
 
 const (
 	// resolution is how near a rate that passes must come to one that fails.
@@ -8,6 +12,8 @@ const (
 	maxTrials  = 24
 	// maxLags are enough to show that the sender cannot hold a higher rate.
 	maxLags = 6
+	// peakOverMean allows for a sender that went flat out only between stalls.
+	peakOverMean = 4
 	// maxHints is how often a failed trial's rate of arrival is tried next. It is
 	// the answer at a bottleneck, but under random loss only ever a little lower.
 	maxHints = 3
@@ -108,10 +114,7 @@ func (s *Search) Run(try func(perSecond float64) (Trial, error)) error {
 func (s *Search) bracket() (low, high float64, failure Trial) {
 	low, high = s.Best().held(), math.Inf(1)
 	for i, t := range s.Trials {
-		level := t.Asked
-		if t.Asked == s.Ceiling { // which the sender may be far from
-			level = t.held()
-		}
+		level := cmp.Or(t.Asked, peakOverMean*t.Offered)
 		// A second try overrules the first, also flat out.
 		overruled := i+1 < len(s.Trials) && s.Trials[i+1].Asked == t.Asked
 		if !overruled && !s.Passed(t) && level > low && level <= high {
@@ -171,12 +174,14 @@ func (s *Search) Limit() Limit {
 	switch {
 	case math.IsInf(high, 1) && s.Ceiling > 0 && rate >= slack*s.Ceiling:
 		return LimitCeiling
-	case math.IsInf(high, 1) && rate < slack*best.Offered:
+	case rate < slack*best.Offered:
 		return LimitPath // whose queue took in the excess
 	case math.IsInf(high, 1) || failure.Sent == 0 || lost.Sender > max(lost.Path, lost.Receiver):
 		return LimitSender
 	case lost.Receiver > lost.Path:
 		return LimitReceiver
+	case rate < slack*high && !slices.ContainsFunc(s.Trials, func(t Trial) bool { return nearly*t.Offered > rate }): // it never sent more
+		return LimitSender
 	case s.lags() > 0 && slack*high > best.held(): // and so the bracket never closed
 		return LimitSender
 	case rate <= 0.9*s.fastest():

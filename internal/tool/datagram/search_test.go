@@ -92,6 +92,14 @@ func TestSearchBlamesASenderThatCannotRepeatItsBest(t *testing.T) {
 	}
 }
 
+func TestSearchLooksAboveTheMeanOfAStalledFlood(t *testing.T) {
+	missed := 0.6
+	m := model{sender: 1.1e5, path: 1e5, receiver: 1e7, stalls: func() float64 { defer func() { missed = 0 }(); return missed }}
+	if s := m.search(t, Search{Floor: 10}); s.Rate() < 0.99*m.path {
+		t.Errorf("found %g after %+v", s.Rate(), s.Trials)
+	}
+}
+
 func TestSearchOnALossyPath(t *testing.T) {
 	m := model{sender: 1e6, path: 1e5, receiver: 1e7, randomLoss: 0.01}
 	if s := m.search(t, Search{Floor: 10}); s.Limit() != LimitLoss || s.Rate() > 100 {
