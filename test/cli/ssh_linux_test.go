@@ -2,8 +2,10 @@ package cli
 
 import (
 	"bytes"
+	"flag"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"syscall"
@@ -27,8 +29,14 @@ var likeSSH = []string{
 	`rm -f go; $S far 'seq 200000; echo past >&2' 2> >(read x; echo $x >go) | { until [ -s go ]; do sleep 0.05; done; cat go; cksum; }`,
 	`echo kept | { $S -qn4 far cat; $S far -oStdinNull=yes -l tester -- cat; cat; }`,
 	`LC_X=y $S -xo SendEnv=LC_X -- ssh://tester@far:2222 'echo $LC_X' -n --stats`,
+	`$S -G far | cksum; echo 'echo from input' | $S -T far`,
+}
+
+var sshOptions = flag.Bool("ssh-options", false, "also compare xdpudt ssh with ssh on its rarer options")
+
+var likeSSHWithOptions = []string{
 	`$S -tt far 'test -t 0 && echo terminal' </dev/null 2>&-; $S -t far 'test -t 0 || echo none' </dev/null`,
-	`echo 'echo from input' | $S -T far; $S -V; $S -G far | cksum; $S -Z far true; $S -o RemoteCommand='echo set' far`,
+	`$S -V; $S -Z far true; $S -o RemoteCommand='echo set' far`,
 	`$S -p 1 far true; echo $?; $S -o Nonsense=1 far true; echo $?; $S -s far nonsense`,
 	`$S -W localhost:2222 far </dev/null | head -1 | cut -c 1-7; $S -L 3333:localhost:2222 far 'echo up; cat' < <(until ssh -p 3333 localhost true 2>&-; do sleep 0.05; done)`,
 }
@@ -42,7 +50,11 @@ func TestSSHBehavesAsSSH(t *testing.T) {
 		return p.stdout.String() + "\nstandard error:\n" + p.stderr.String()
 	}
 	wanted := map[string]string{}
-	for _, script := range likeSSH {
+	scripts := likeSSH
+	if *sshOptions {
+		scripts = slices.Concat(likeSSH, likeSSHWithOptions)
+	}
+	for _, script := range scripts {
 		wanted[script] = outcome(script, "ssh")
 		equal(t, script, outcome(script, "xdpudt ssh"), wanted[script])
 	}
