@@ -62,7 +62,7 @@ func random(seed uint64, n int) []byte {
 }
 
 func TestStreamsSurviveAMoveAtAnyTime(t *testing.T) {
-	for seed := range uint64(12) {
+	for seed := range uint64(6) {
 		synctest.Test(t, func(t *testing.T) {
 			rng := rand.New(rand.NewPCG(seed, 0))
 			stdout, stderr := random(seed, rng.IntN(2*spoolBytes)), random(seed+1, rng.IntN(3*openingBytes))

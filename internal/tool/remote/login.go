@@ -44,16 +44,7 @@ type Remote struct {
 	PeerTimeout time.Duration
 }
 
-// leastProcs leaves the transport's loop a thread beside those that encrypt,
-// read and write. Behind them it would wait for Go's preemption, some 20 ms, while
-// the socket overflows.
-const leastProcs = 4
-
-// config prepares this process for a transfer too.
 func (r Remote) config(dev string) *xdpudt.Config {
-	if runtime.GOMAXPROCS(0) < leastProcs && os.Getenv("GOMAXPROCS") == "" {
-		runtime.GOMAXPROCS(leastProcs)
-	}
 	// A meeting ends its own dials.
 	return &xdpudt.Config{Interface: dev, MaxRate: r.Rate, PeerTimeout: r.PeerTimeout, DialTimeout: time.Hour}
 }
