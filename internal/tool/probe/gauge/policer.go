@@ -176,11 +176,11 @@ func (q *inquiry) weigh(got *stream) (over bool) {
 		return false
 	}
 	p := Policer{Rate: Range{Value: t.admitted}, BucketBytes: Range{Value: t.excessBits / 8}, peak: q.peak}
-	for _, earlier := range q.found {
-		if p.resembles(earlier, t.packets, packetBits/8) {
-			q.policer = q.bound(earlier, p, t.packets)
-			return true
-		}
+	alike := slices.DeleteFunc(slices.Clone(q.found), func(o Policer) bool { return !p.resembles(o, t.packets, packetBits/8) })
+	// Beside a queue, which drops packets too, two streams can agree by chance.
+	if queuedBits := t.mostQueued * t.admitted; len(alike) > 1 || len(alike) == 1 && queuedBits < max(3*packetBits, t.excessBits/16) {
+		q.policer = q.bound(alike[0], p, t.packets)
+		return true
 	}
 	q.found, q.rate, q.bucketBits, q.allowed = append(q.found, p), t.admitted, max(q.bucketBits, t.excessBits), t.admitted
 	return false
