@@ -8,9 +8,10 @@ import (
 	"github.com/xdpudt/xdpudt/capacity"
 )
 
-// The bases that streams add to those of package capacity. The first comes with a figure.
+// The bases that streams add to those of package capacity. The first two come with a figure.
 const (
 	FromStreams capacity.Basis = "rate of streams that filled the link"
+	FromAllowed capacity.Basis = "rate that got through whatever was sent; the link was faster at times"
 
 	Uncertain    capacity.Basis = "the streams leave too wide a range"
 	Lossy        capacity.Basis = "the path loses many packets at any rate"
@@ -58,7 +59,11 @@ type figure struct {
 func (s *search) finding() Finding {
 	f := s.figure()
 	if s.policer == nil && s.allowed > 0 && f.BitsPerSecond > (1+tolerance)*s.allowed {
-		f.BitsPerSecond, f.Low, f.Basis = 0, min(f.Low, s.allowed), MaybePoliced
+		// A policer, or a link that slowed down for a while. Other traffic would make it less than either.
+		f.BitsPerSecond, f.Low, f.Basis = s.allowed, min(f.Low, 0.95*s.allowed), FromAllowed
+		if f.crossShare > 0 || len(s.gentle) == 0 {
+			f.BitsPerSecond, f.Basis = 0, MaybePoliced
+		}
 	}
 	var median capacity.PairMedian
 	var mean capacity.PairMean
@@ -69,7 +74,7 @@ func (s *search) finding() Finding {
 		}
 	}
 	out := Finding{Capacity: f.Estimate, Policer: s.policer, CrossShare: f.crossShare, Coalescence: f.coalescence, PairMedian: median.Estimate(), PairMean: mean.Estimate()}
-	if s.policer == nil && f.Known() {
+	if s.policer == nil && f.Known() && f.Basis != FromAllowed {
 		out.UnpolicedBytes = s.longestBits / 8 / 2
 	}
 	return out
@@ -117,8 +122,14 @@ func (s *search) figure() figure {
 	f.BitsPerSecond, f.Low, f.High = lift(cross, loss), rate/margin, lift(1.4*mostCross, mostLoss)*margin
 	f.settled = margin < 1.05 && (mostCross == 0 || len(s.gentle) != 1)
 	likelyHigh, ceiling := f.BitsPerSecond*margin, (1+tolerance)*rate
-	if t, ok := streams[len(streams)-1].tail(); ok && mostCross > 0.1 && t.queued > t.mostQueued/2 && t.queued*rate > 2*s.packetBits() {
-		ceiling = 2 * rate // the queue stood, so the link was busy with someone's packets
+	if t, ok := streams[len(streams)-1].tail(); ok && t.queued > t.mostQueued/2 && t.queued*rate > 2*s.packetBits() {
+		// The queue stood, so the link was busy: with other traffic, or at a changing rate.
+		if mostCross > 0.1 {
+			ceiling = 2 * rate
+		}
+		for _, stream := range streams {
+			ceiling = max(ceiling, (1+tolerance)*stream.rate())
+		}
 	}
 	if offered < 1.7*rate {
 		// The sender's own NIC may be as slow as the link, and have left room for other traffic.
@@ -134,14 +145,14 @@ func (s *search) figure() figure {
 
 	// Where gaps show the link packet by packet, loss and other traffic do not matter.
 	bits := mode.BitsPerSecond
-	clean := sharp(mode) && f.coalescence.BatchedShare < 0.1 && bits > f.Low && (bits < 1.05*rate || !s.slotted(s.packetBits()/bits))
+	clean := sharp(mode) && f.coalescence.BatchedShare < 0.1 && bits > max(f.Low, 0.85*rate) && (bits < 1.05*rate || !s.slotted(s.packetBits()/bits))
 	switch {
 	case clean && bits < ceiling && drift < tolerance:
 		f.BitsPerSecond, f.Basis, f.Kept, f.settled = bits, mode.Basis, mode.Kept, drift < 0.05
 		f.High = max(mode.High*(1+floor+drift), rate*margin)
 	case s.alwaysLossy():
 		f.BitsPerSecond, f.High, f.Basis = 0, 0, Lossy
-	case clean && bits > ceiling:
+	case clean && bits > ceiling, sharp(mode) && cross > 0 && bits > 1.3*f.BitsPerSecond && f.coalescence.BatchedShare < 0.1:
 		f.BitsPerSecond, f.High, f.Basis, f.settled = 0, max(f.High, mode.High), Disputed, len(s.gentle) > 1
 	case f.BitsPerSecond < max(rate, (1-tolerance)*likelyHigh):
 		f.BitsPerSecond, f.Basis = 0, Uncertain
@@ -219,6 +230,12 @@ func (s *search) figureOfTrains() figure {
 		f.Low, f.Basis = max(s.policer.Rate.Low, s.carried), BehindBucket
 	}
 	if agree := sharp(e) && (e.BitsPerSecond < 1.05*s.carried || !s.slotted(s.packetBits()/e.BitsPerSecond)) || e.Basis == capacity.FromTrains && e.High < 1.1*e.Low; !agree || e.BitsPerSecond < 0.9*f.Low {
+		if s.policer == nil && e.Known() && math.Abs(e.BitsPerSecond-s.carried) < tolerance*s.carried {
+			// Bursts came no faster than the long stream, so the link held that back, not the CPU.
+			f.Estimate = e
+			f.BitsPerSecond = max(s.carried, (s.carried+e.BitsPerSecond)/2)
+			f.Low, f.High = 0.95*s.carried, (1+tolerance)*f.BitsPerSecond
+		}
 		return f
 	}
 	if lasts /= e.BitsPerSecond; e.BitsPerSecond > 1.1*s.carried && lasts < max(2*s.jitter(), usualHold) {
