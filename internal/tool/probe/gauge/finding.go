@@ -124,7 +124,7 @@ func (s *search) figure() figure {
 	likelyHigh, ceiling := f.BitsPerSecond*margin, (1+tolerance)*rate
 	if t, ok := streams[len(streams)-1].tail(); ok && t.queued > t.mostQueued/2 && t.queued*rate > 2*s.packetBits() {
 		// The queue stood, so the link was busy: with other traffic, or at a changing rate.
-		if mostCross > 0.1 {
+		if cross > 0.1 {
 			ceiling = 2 * rate
 		}
 		for _, stream := range streams {
