@@ -81,7 +81,7 @@ func (s *search) run() error {
 	}
 	full := s.full
 	err = s.fillWithinBucket()
-	if f := s.figure(); f.Known() && f.BitsPerSecond < 1.05*s.policer.Rate.Value {
+	if f := s.figure(); f.Known() && f.BitsPerSecond < distinct*s.policer.Rate.Value {
 		s.policer, s.full = nil, append(full, s.full...) // it was the link itself
 	}
 	return err
