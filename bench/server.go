@@ -144,8 +144,8 @@ func (v *service) serveProbe(ctx context.Context, conn *xdpudt.Conn, seat *seat)
 	defer v.roster.leave(seat)
 	served := make(chan error, 1)
 	serve := probe.Serve
-	if v.Limits.Rate > 0 {
-		serve = probe.ServeLight // streams would fill the link
+	if l := v.Limits; l.Rate > 0 || l.Duration > 0 && l.Duration < probe.MaxSessionTime {
+		serve = probe.ServeLight // streams fill the link, and take long on a slow one
 	}
 	go func() { served <- serve(ctx, conn) }()
 	police, began := v.Limits.police(seat.rate), time.Now()

@@ -30,7 +30,7 @@ func newProbeCommand() *cobra.Command {
 		Long: `Probe sends short streams to HOST, which runs 'xdpudt bench -s', and reports the
 capacity of the path's narrowest link, in bits of whole IP packets, with a range.
 It also tells whether a policer holds the path to less, and whether the receiver
-coalesces interrupts. The streams overload the link for about a second in all.
+coalesces interrupts. The streams overload the link for about two seconds in all.
 --light sends only brief trains, which tell less.`,
 		Example: `  xdpudt probe HOST                  the path to HOST
   xdpudt probe HOST -R --dev eth0    the path from HOST, timed here by XDP`,
@@ -133,7 +133,7 @@ func printProbe(w io.Writer, host string, r *probe.Result) {
 	if r.Method == probe.ByStreams {
 		return
 	}
-	fmt.Fprintln(w, "Only trains were sent, as with --light or a server that is older or limits its rate. The range shows spread and not bias, and a policer or a radio's slots go unseen.")
+	fmt.Fprintln(w, "Only trains were sent, as with --light or a server that is older or sets limits. The range shows spread and not bias, and a policer or a radio's slots go unseen.")
 	if r.Lossy {
 		fmt.Fprintln(w, "Many packets were lost. If a policer dropped them, the figure is the speed of its bursts; `xdpudt bench` shows the rate it allows.")
 	}
