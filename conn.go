@@ -67,6 +67,7 @@ func (e *Endpoint) newConn(now time.Duration, id wire.SocketID, r route, session
 		SharedCap:         &e.sharedCap,
 		PeerTimeout:       e.cfg.PeerTimeout,
 		Linger:            e.cfg.Linger,
+		TimerGrain:        loop.TimerGrain,
 	}
 	if e.cfg.Controller != nil {
 		cfg.Controller = e.cfg.Controller()

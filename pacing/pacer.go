@@ -18,6 +18,8 @@ const (
 type Pacer struct {
 	// Slack is the most lateness that is made up for. The default is none.
 	Slack time.Duration
+	// Grain is the step of a coarse timer. What falls due within one may leave together.
+	Grain time.Duration
 
 	nsPerByte float64
 	due       time.Duration // where the average rate puts the next burst
@@ -57,7 +59,7 @@ func (p *Pacer) Charge(now time.Duration, bytes int) {
 	cost := float64(bytes) * p.nsPerByte
 	p.due = max(p.due, now-p.Slack) + time.Duration(cost+0.5)
 	quick := time.Duration(cost / catchUp)
-	p.soonest = max(p.soonest, now-quick) + quick
+	p.soonest = max(p.soonest, now-max(quick, p.Grain)) + quick
 }
 
 // Resume tells the pacer that the sender had nothing to send until now, so

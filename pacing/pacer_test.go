@@ -30,6 +30,21 @@ func TestTheRateHoldsDespiteLateWakeUps(t *testing.T) {
 	}
 }
 
+func TestTheRateHoldsOnACoarseTimer(t *testing.T) {
+	const bytesPerSecond = 125e6
+	p := pacing.Pacer{Slack: 2 * time.Millisecond, Grain: time.Millisecond}
+	p.SetRate(start, bytesPerSecond)
+	burst, sent := 1500*pacing.Burst(bytesPerSecond/1500), 0
+	for now := start; now < start+time.Second; now += time.Millisecond {
+		for ; p.Next() <= now; sent += burst {
+			p.Charge(now, burst)
+		}
+	}
+	if math.Abs(float64(sent)/bytesPerSecond-1) > 0.01 {
+		t.Errorf("sent %d bytes in a second", sent)
+	}
+}
+
 func TestAStallIsMadeUpGraduallyAndOnlyInPart(t *testing.T) {
 	p := pacing.Pacer{Slack: 10 * time.Millisecond}
 	p.SetRate(start, 1e6) // a burst of 1000 bytes each millisecond

@@ -11,6 +11,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// TimerGrain is the step of a loop's timer, and a timerfd has none.
+const TimerGrain time.Duration = 0
+
 // poller is an epoll set of the links, a fine timer and a wake-up event.
 //
 // Links are armed for one event at a time: a socket that Go watched directly

@@ -15,8 +15,10 @@ import (
 	"github.com/xdpudt/xdpudt/internal/datapath/mono"
 )
 
-// poller waits with poll(2), so its timer counts whole milliseconds. The
-// pacer's slack makes up for that.
+// TimerGrain is the step of a loop's timer: poll(2) counts whole milliseconds.
+const TimerGrain = time.Millisecond
+
+// poller waits with poll(2).
 type poller struct {
 	pipe    [2]int
 	timerAt atomic.Int64 // zero if not set

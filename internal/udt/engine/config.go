@@ -54,6 +54,8 @@ type Config struct {
 	// PeerTimeout is the silence that ends the connection. Linger is how long
 	// it goes on after Close while the peer takes nothing.
 	PeerTimeout, Linger time.Duration
+	// TimerGrain is how late the driver wakes as a rule, if its timer is coarse.
+	TimerGrain time.Duration
 }
 
 // Session is what the handshake settled.
