@@ -75,9 +75,14 @@ func (c *Conn) onReport(now, at time.Duration, stamp wire.Micros, n uint64, a *w
 		if sentAt := c.unstamp(now, a.Echo); a.Echo != last.echo || bytes > 0 {
 			c.noteRTT(now, at, sentAt, a.Hold.Duration(), r.report.transit)
 			r.land(sentAt + time.Microsecond)
+			// Only a new packet shows the peer a gap, but a repair shows us.
+			for s.reached < s.next && s.record(s.reached).sentAt < sentAt {
+				s.reached++
+			}
 		}
 		reached := uint64(min(max(a.Reached.Number(c.session.SendISN, s.acked), int64(s.acked)), int64(s.next)))
-		s.reached, r.report.passedOffset = max(s.reached, reached), max(s.offsetOf(reached), last.passedOffset)
+		s.reached = max(s.reached, reached)
+		r.report.passedOffset = max(s.offsetOf(s.reached), last.passedOffset)
 		c.notePassed(r.report.passedOffset - last.passedOffset + r.takeLanded())
 		c.acknowledge(now, n, a)
 	}

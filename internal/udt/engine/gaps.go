@@ -83,9 +83,12 @@ func (c *Conn) nakInterval() time.Duration {
 }
 
 // repeatAt returns when a reported gap is due again. The repeats thin out
-// while the peer is silent.
+// while the peer is silent, since each would say what the last one did.
 func (c *Conn) repeatAt(g *gap) time.Duration {
-	return g.at + max(c.nakInterval(), min((g.at-c.liveness.heardAt)/2, time.Second))
+	if silence := g.at - c.liveness.heardAt; silence >= 0 {
+		return g.at + max(c.nakInterval(), min(2*(cc.SYN+silence), time.Second))
+	}
+	return g.at + c.nakInterval()
 }
 
 func (c *Conn) nakWake() time.Duration {

@@ -12,6 +12,8 @@ const (
 	// minTimeout keeps a scheduling hiccup on a short path from reaching the
 	// controller as a timeout. It is TCP's figure.
 	minTimeout = 200 * time.Millisecond
+	// pingsPerExpiry keep the doubling timer from adding as much again to an outage.
+	pingsPerExpiry = 4
 	// maxBlind bounds the packets resent to a plain peer on a guess.
 	maxBlind = 1024
 )
@@ -42,6 +44,7 @@ type recovery struct {
 	timerFrom  time.Duration // the last progress or expiry
 	progressAt time.Duration
 	stuckSince time.Duration // since when acked has stood still under an open window
+	pingedAt   time.Duration
 	expiries   int           // in a row
 
 	ack2    uint32
@@ -158,6 +161,14 @@ func (c *Conn) awaitsPeer() bool {
 }
 
 func (c *Conn) recoveryWake() time.Duration {
+	at, r := c.expiryAt(), &c.recovery
+	if at == Never || r.expiries < 2 || !c.session.Extended || c.peerWindowShut() {
+		return at
+	}
+	return min(at, r.pingedAt+max(c.hostRTT.least, (at-r.timerFrom)/pingsPerExpiry+1))
+}
+
+func (c *Conn) expiryAt() time.Duration {
 	if !c.awaitsPeer() {
 		return Never
 	}
@@ -179,6 +190,10 @@ func (c *Conn) checkRecovery(now time.Duration) {
 		}
 	}
 	if now < c.recoveryWake() {
+		return
+	}
+	if r.pingedAt = now; now < c.expiryAt() {
+		c.ping()
 		return
 	}
 	r.timerFrom = now

@@ -262,3 +262,45 @@ func TestTheSendQueueFollowsTheRate(t *testing.T) {
 		}
 	}
 }
+
+// While only repairs are sent, the peer never hears of a lost tail.
+func TestALostTailIsNotInFlightBehindRepairs(t *testing.T) {
+	p := newPair(t, setup{rtt: 100 * time.Millisecond, controller: func() cc.Controller { return steady{Rate: 100} }})
+	drop := p.dropData(0, 1, 2, 3, 4, 5, 7, 8, 9, 10, 11, 12, 13, 14, 15)
+	p.a.filter = func(h wire.Header, body []byte) bool { return h.IsData() && drop(h, body) }
+	p.a.toWrite = p.payloadOf(16 * 1456)
+	p.must(time.Second, "the repairs", func() bool { return p.a.sender.acked >= 7 })
+	if got := p.a.inFlight(); got > 0 {
+		t.Errorf("%v packets count as in flight, though later ones have arrived", got)
+	}
+}
+
+func TestAnOutageCostsLittleMoreThanItsLength(t *testing.T) {
+	for length := 300 * time.Millisecond; length < 3*time.Second; length += 170 * time.Millisecond {
+		p := newPair(t, setup{controller: func() cc.Controller { return steady{Rate: 1000, Window: 50} }})
+		p.a.toWrite = p.payloadOf(1 << 20)
+		p.must(time.Second, "a start", func() bool { return p.a.sender.acked > 100 })
+		p.a.filter = dropAll
+		p.run(length, func() bool { return false })
+		p.a.filter = nil
+		acked := p.a.sender.acked
+		p.must(length/4+3*p.rtt, "progress", func() bool { return p.a.sender.acked > acked })
+	}
+}
+
+func TestNaksAreNotRepeatedFastIntoSilence(t *testing.T) {
+	p := newPair(t, setup{rtt: time.Millisecond})
+	naks := 0
+	p.a.filter, p.a.toWrite = p.dropData(50), p.payloadOf(1<<20)
+	p.b.filter = func(h wire.Header, _ []byte) bool {
+		if !h.IsData() && h.Kind() == wire.KindNak {
+			naks++
+			p.a.filter = dropAll
+		}
+		return true
+	}
+	p.run(200*time.Millisecond, func() bool { return false })
+	if naks < 2 || naks > 5 {
+		t.Errorf("%d NAKs in 200 ms, want 2 to 5", naks)
+	}
+}
