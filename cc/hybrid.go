@@ -20,12 +20,12 @@ const (
 	loneQueue   seconds = 0.0015
 	lonePackets packets = 3
 	// loneLoss is the loss that a flow causes where the queue is shorter than
-	// that. N flows cause about crowdLoss times √N.
-	loneLoss  fraction = 0.005
-	crowdLoss fraction = 0.011
+	// that. N flows cause √N + N/10 times as much: the flatter that is, the
+	// longer chance keeps their shares apart.
+	loneLoss fraction = 0.005
 	// rivalLoss is the most that a flow puts up with to keep its share beside
 	// one that ignores loss. Holding 40% against BBR version 1 costs about 8%.
-	rivalLoss fraction = 0.2
+	rivalLoss fraction = 0.25
 	// Above soleShare of the link no other flow can cause much loss. Above
 	// fewShare there are too few others to be a crowd.
 	soleShare, fewShare fraction = 0.65, 0.18
@@ -73,7 +73,10 @@ type hybrid struct {
 	capacity perSecond // the receiver's estimate
 	idleAt   seconds   // when the application last ran dry
 	tightAt  seconds   // when packets were last lost at a queue too short to see
-	spare    float64   // round trips for which the link has seemed to have room
+	brim     seconds   // the transit time at the last loss
+	// Until yieldUntil, room on the link may be that of slower flows' lulls.
+	yieldUntil seconds
+	spare      float64 // round trips for which the link has seemed to have room
 
 	arrival arrivalGauge
 	delay   delayGauge
@@ -85,7 +88,8 @@ type hybrid struct {
 func (*hybrid) Name() string { return "hybrid" }
 
 func (c *hybrid) Start(p Path) Decision {
-	*c = hybrid{precise: p.Precise, now: p.Now.Seconds(), rtt: p.RTT.Seconds(), idleAt: -1, tightAt: math.Inf(-1)}
+	*c = hybrid{precise: p.Precise, now: p.Now.Seconds(), rtt: p.RTT.Seconds(), idleAt: -1}
+	c.tightAt, c.brim = math.Inf(-1), math.Inf(-1)
 	c.start.window = firstFlight
 	return Decision{Window: firstFlight, Eager: true}
 }
@@ -99,6 +103,10 @@ func (c *hybrid) Update(f *Feedback) Decision {
 		c.idleAt = c.now
 	}
 	c.lull.packets -= f.Sent
+	if packets(f.Acked) > flightGrowth*firstFlight {
+		// A far higher one is a clump's, or the receiver would have confirmed it by now.
+		c.start.capacity = min(c.start.capacity, 4*c.arrival.rate)
+	}
 	if f.MinRTT > 0 {
 		c.measure(f)
 	}
@@ -109,50 +117,6 @@ func (c *hybrid) Update(f *Feedback) Decision {
 	return c.decide(f)
 }
 
-// link is the best guess at the bottleneck's capacity.
-func (c *hybrid) link() perSecond { return max(c.capacity, c.arrival.peak, c.arrival.rate, 1) }
-
-// share is our part of the link, and so one over the number of flows like us.
-func (c *hybrid) share() fraction { return max(c.arrival.rate/c.link(), leastShare) }
-
-// sole reports whether the link has lately been ours alone.
-func (c *hybrid) sole() bool {
-	return c.capacity > 0 && max(c.arrival.peak, c.arrival.rate) > soleShare*c.link()
-}
-
-// trip is how long it takes to see what a change of rate has done.
-func (c *hybrid) trip() seconds { return c.rtt + max(hostSlack, ratePackets/2/max(c.arrival.rate, 1)) }
-
-// target is the queue to keep, above what the last lull left. A flow with a
-// smaller share has a larger target, so shares even out. It grows as the number
-// of flows at first, and then as its root.
-func (c *hybrid) target() seconds {
-	s := c.share()
-	own := loneQueue/(margin*math.Sqrt(s*(s+0.25))) + lonePackets/(c.link()*math.Sqrt(s))
-	// Matching a rival's queue gives us half the link.
-	return own + max(margin*c.own.rivalQueue, c.delay.jitter)
-}
-
-// tolerance is the loss at which to stop growing, and is also larger for a
-// smaller share. In a crowd it does not depend on what the flow has learned,
-// which could differ from what its neighbours have.
-func (c *hybrid) tolerance() fraction {
-	s := c.share()
-	most := (loneLoss + margin*c.own.loss) * math.Pow(s, -1.0/6)
-	if c.own.shared {
-		most = max(most, crowdLoss*(1/math.Sqrt(s)-0.5))
-	}
-	// A slow flow cannot tell chance from congestion: it gets a quarter of a packet.
-	most = max(most, 0.25/(max(c.arrival.rate, 1)*c.trip()))
-	// A rival's queue comes and goes, where a crowd's stands still. The claim
-	// against it fades towards the whole link.
-	rival := min(c.own.rivalQueue/max(c.delay.mean-c.delay.base(), loneQueue), 2*c.delay.jitter/loneQueue, s/fewShare, 2-2.5*s, 1)
-	return min(most, margin*mostLoss) + rivalLoss*max(rival, 0)
-}
-
-// lossy reports whether loss, rather than the queue, is what holds us.
-func (c *hybrid) lossy() bool { return c.arrival.lasting > (c.own.loss+c.tolerance())/2 }
-
 // small is true of a conversation, which others' queues should not slow.
 func small(f *Feedback) bool { return f.AppLimited && f.InFlight < firstFlight }
 
@@ -160,7 +124,7 @@ func (c *hybrid) measure(f *Feedback) {
 	d, a := &c.delay, &c.arrival
 	handshake, floor := c.rtt, d.floor
 	c.rtt = f.RTT.Seconds()
-	elapsed := d.add(c.now, f, handshake, c.start.over)
+	elapsed := d.add(c.now, f, handshake, max(f.Passed-f.Delivered, 0)/max(a.rate, 1), c.start.over)
 	if c.followLull(f) {
 		return
 	}
@@ -176,6 +140,11 @@ func (c *hybrid) measure(f *Feedback) {
 		return
 	}
 	a.age(elapsed, c.trip())
+	if f.Passed-f.Delivered >= 1 {
+		c.brim = d.transit
+	} else if fall := c.brim - d.transit; fall > loneQueue+2/a.rate && fall > d.transit-d.base() {
+		a.forgive(c.own.loss) // it was a queue's overflow, and that queue has halved
+	}
 	if d.floor < floor-loneQueue/2 {
 		c.lull.lastAt = f.SeenSentAt.Seconds() // others' lull went deeper than ours
 	}
@@ -184,7 +153,7 @@ func (c *hybrid) measure(f *Feedback) {
 		c.tightAt = c.now
 	}
 	switch {
-	case d.queue() > c.target() || c.lossy() || a.lasting > 2*(c.own.loss+crowdLoss) || c.now < c.idleAt+c.trip():
+	case d.queue() > c.target() || c.lossy() || c.now < c.yieldUntil || a.lasting > 2*c.own.loss+lullDepth/2 || c.now < c.idleAt+c.trip():
 		c.spare = 0
 	case d.queue() > c.target()/2:
 		c.spare = max(c.spare-elapsed/c.trip(), 0)
@@ -209,7 +178,7 @@ func (c *hybrid) lossSpan() packets {
 	if !c.start.over {
 		return lossPackets
 	}
-	return lossPackets / math.Sqrt(c.share())
+	return min(lossPackets/math.Sqrt(c.share()), max(lossPackets/2, 2*lullPeriod*c.arrival.rate))
 }
 
 // wait is the queue that the next packet will find: the last one seen, and what
@@ -220,7 +189,7 @@ func (c *hybrid) wait(f *Feedback) seconds {
 		return seen
 	}
 	since := f.InFlight*(1-c.arrival.loss())/c.arrival.rate - (c.now - f.SeenSentAt.Seconds())
-	return seen + max(since, -c.trip()/4)
+	return seen + max(since, -c.trip()*max(c.share(), 0.25))
 }
 
 // gain is the sending rate over the receiver's.
@@ -229,9 +198,10 @@ func (c *hybrid) gain(f *Feedback) float64 {
 	onePacket := min(1/(a.rate*(c.rtt+hostSlack)), 1)
 	step := min((c.target()-c.wait(f))/c.trip(), max(usualStep, onePacket))
 	if c.spare > 0 && c.delay.queue() <= c.target()/2 {
-		// Return to a rate that the path has carried, and then look beyond it.
+		// Return to a rate that the path has carried, and then look beyond it,
+		// the sooner the further off the capacity is.
 		back := min(c.spare/2, 1) * math.Log(max(a.peak/a.rate, 1)) / 3
-		beyond := c.spare / probeTrips
+		beyond := c.spare / probeTrips * (1 - math.Log(c.share())/2)
 		step = max(step, loneLoss) + min(back+beyond*beyond, greatestStep)
 	}
 	if small(f) {
@@ -239,8 +209,12 @@ func (c *hybrid) gain(f *Feedback) float64 {
 	}
 	tolerance := c.tolerance()
 	gain := (1 + max(step, -greatestStep)) / (1 - min(a.loss(), tolerance))
-	if c.lossy() || a.sureLoss() > tolerance {
-		gain = min(gain, max((1+tolerance-a.sureLoss())/max(1-a.loss(), greatestStep), 1/margin))
+	sure, held := a.sureLoss(), c.lossy()
+	if !c.contested() && (c.now < c.yieldUntil || held && c.queued(c.delay.transit) && c.share() < 1/margin) {
+		sure, held = a.loss(), true // among others, an allowance for chance would favour the fast
+	}
+	if held || sure > tolerance {
+		gain = min(gain, max((1+tolerance-sure)/max(1-a.loss(), greatestStep), 1/margin))
 	}
 	return gain
 }

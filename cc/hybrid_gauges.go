@@ -21,30 +21,43 @@ const (
 
 // arrivalGauge measures what reaches the receiver, by the receiver's clock.
 type arrivalGauge struct {
-	rate, peak perSecond // rate is zero until there is a measurement
-	lasting    fraction  // the loss of the last few round trips
+	rate, peak  perSecond // rate is zero until there is a measurement
+	lasting     fraction  // the loss of the last few round trips
+	lastingOver packets
 
 	// These sums fade.
 	over                    seconds
 	delivered, passed, lost packets
+	// missed were reported with no arrival, and count with the next.
+	missed   packets
+	afterRun bool // the last report had a long run of losses
 }
 
 // add takes a report whose last packet queued for so long. Unless it is trusted
 // it can only raise the rate.
 func (a *arrivalGauge) add(f *Feedback, queue, span seconds, lossSpan packets, trusted bool) {
 	over := f.DeliveredOver.Seconds()
-	expected := 2 * loneQueue
-	if a.rate > 0 {
-		expected += 3 * (f.Passed + 1) / a.rate
+	if a.missed += f.Passed; f.Delivered == 0 {
+		return
 	}
-	outage := f.Passed-f.Delivered > ratePackets && over-queue > outageSpan
-	if f.Delivered == 0 || a.over+over == 0 || over-queue > expected || outage {
+	passed, expected := a.missed, 2*loneQueue
+	a.missed = 0
+	if a.rate > 0 {
+		expected += 3 * (passed + 1) / a.rate
+	}
+	// One long run of losses is an outage, but two in a row are not.
+	run := passed-f.Delivered > ratePackets && over > hostSlack
+	outage := run && (!a.afterRun || over-queue > outageSpan)
+	a.afterRun = run
+	if a.over+over == 0 || over-queue > expected || outage {
 		return // the sender paused, or the path did
 	}
 	keep := span / (span + over)
 	a.over, a.delivered = a.over*keep+over, a.delivered*keep+f.Delivered
-	keep = max(keep, lossSpan/(lossSpan+max(f.Passed, 0)))
-	a.passed, a.lost = a.passed*keep+f.Passed, a.lost*keep+f.Passed-f.Delivered
+	keep = max(keep, lossSpan/(lossSpan+passed))
+	// A flood that was lost weighs no more than what arrives in the span.
+	keep = min(keep, 2*max(lossSpan, a.delivered)/max(a.passed, 1))
+	a.passed, a.lost = a.passed*keep+passed, a.lost*keep+passed-f.Delivered
 
 	enough := a.passed >= ratePackets || a.passed >= 2 && a.over > SYN.Seconds()
 	if rate := a.delivered / a.over; a.rate == 0 && enough && trusted || a.rate > 0 && (trusted || rate > a.rate) {
@@ -56,6 +69,7 @@ func (a *arrivalGauge) add(f *Feedback, queue, span seconds, lossSpan packets, t
 
 func (a *arrivalGauge) age(elapsed, trip seconds) {
 	a.peak = max(a.peak*math.Exp(-elapsed/max(memory, memoryTrips*trip)), a.rate)
+	a.lastingOver = 4 * trip * a.rate
 	a.lasting += (a.loss() - a.lasting) * weight(elapsed, 2*trip)
 }
 
@@ -66,11 +80,17 @@ func (a *arrivalGauge) scale(by fraction) {
 	}
 }
 
+// forgive forgets the loss above a share.
+func (a *arrivalGauge) forgive(above fraction) {
+	a.lost, a.lasting = min(a.lost, a.passed*above), min(a.lasting, above)
+}
+
 func (a *arrivalGauge) loss() fraction { return ratio(a.lost, a.passed) }
 
 // sureLoss leaves out what chance could explain.
 func (a *arrivalGauge) sureLoss() fraction {
-	return ratio(a.lost-math.Sqrt(2*max(a.lost, 0)), a.passed)
+	steady := min(a.loss(), a.lasting) - math.Sqrt(2*a.lasting/(a.passed+a.lastingOver+1))
+	return max(ratio(a.lost-math.Sqrt(2*max(a.lost, 0)), a.passed), steady)
 }
 
 func ratio(part, whole packets) fraction { return min(max(part/max(whole, 1), 0), 1) }
@@ -90,21 +110,26 @@ type delayGauge struct {
 	least   [2]seconds
 	leastAt seconds
 	started bool
+	first   seconds // the first transit, which may be above a base that is guessed
 }
 
 func (d *delayGauge) base() seconds  { return min(d.least[0], d.least[1]) }
 func (d *delayGauge) queue() seconds { return d.transit - d.floor }
 
-// add takes a report, and returns the time since the one before.
-func (d *delayGauge) add(now seconds, f *Feedback, handshake seconds, filter bool) (elapsed seconds) {
+// add takes a report, and returns the time since the one before. A packet that
+// overtook others may have gained their time.
+func (d *delayGauge) add(now seconds, f *Feedback, handshake, gained seconds, filter bool) (elapsed seconds) {
 	transit, half := f.MinTransit.Seconds(), max(memory, memoryTrips*f.RTT.Seconds())/2
+	if d.started {
+		transit = min(max(transit, d.transit), transit+gained)
+	}
 	if elapsed = now - d.recent[0].at; !d.started || elapsed > 2*half {
 		empty := transit
 		if grown := f.MinRTT.Seconds() - handshake; !d.started && handshake > 0 && grown > handshake+2*hostSlack {
 			// Flows that start together fill a slow line before any has seen it empty.
 			empty -= grown
 		}
-		*d = delayGauge{floor: empty, mean: transit, jitter: d.jitter, least: [2]seconds{empty, empty}, leastAt: now, started: true}
+		*d = delayGauge{floor: empty, mean: transit, jitter: d.jitter, least: [2]seconds{empty, empty}, leastAt: now, started: true, first: transit}
 		d.recent[0].at, d.recent[1].at, elapsed = math.Inf(-1), math.Inf(-1), 0
 	}
 	if now-d.leastAt > half {

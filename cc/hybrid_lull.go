@@ -23,6 +23,7 @@ const (
 // come to pause together, whatever their clocks, and all see the empty path.
 type lull struct {
 	on, arrived bool
+	crowded     bool // it began at a queue that was overflowing
 	// Packets sent from from until ended are the lull's. Ours have left the queue at drained.
 	from, drained, ended     seconds
 	packets                  packets // still to send, for loss to show
@@ -54,7 +55,8 @@ func (c *hybrid) considerLull(f *Feedback, elapsed seconds, low bool) {
 	}
 	low = low || f.Delivered >= f.Passed && f.Passed*(c.arrival.lasting-c.own.loss) > 2*margin
 	age, period := c.now-l.lastAt, lullPeriod*math.Ceil(max(lullTrips*c.trip(), lullPackets/c.link())/lullPeriod)
-	if age > period || low && age > period/2 || l.pressed > 3*c.trip() {
+	idle := c.spare > lullTrips && c.own.lastQueue < loneQueue // so there is nothing to learn
+	if age > period && !idle || low && age > period/2+c.rtt || l.pressed > 3*c.trip() {
 		c.beginLull()
 		if low {
 			l.joinedAt = f.SeenSentAt.Seconds()
@@ -65,6 +67,7 @@ func (c *hybrid) considerLull(f *Feedback, elapsed seconds, low bool) {
 func (c *hybrid) beginLull() {
 	a := &c.arrival
 	c.lull = lull{on: true, from: c.now, drained: math.Inf(1), trough: math.Inf(1), packets: 2, rateBefore: a.rate, lossBefore: a.loss()}
+	c.lull.crowded = c.lossy() && c.queued(c.delay.mean)
 	if loss := max(a.lasting, a.loss()); loss > loneLoss {
 		c.lull.packets = max(2, min(4/loss, a.rate*lullPatience))
 		c.tightAt = max(c.tightAt, c.now-memory/2) // or the bursts' own loss would remain
@@ -80,19 +83,34 @@ func (c *hybrid) lullGain(f *Feedback) float64 {
 		l.drained = min(l.drained, c.now+2*owed*min(f.InFlight, 1))
 	}
 	others := 1 - c.share()
-	if c.own.rivalQueue > 2*loneQueue && c.share() > fewShare {
+	if c.contested() {
 		others /= 3 // waiting for one that never joins would give it our share
 	}
-	// Loss shows a full queue, whose length a newcomer cannot know.
-	depth, hold := lullDepth+2*others*max(l.lossBefore-c.own.loss, 0), lullHold
+	depth, hold := c.lullLossDepth(others), lullHold
 	if l.arrived && l.trough-c.delay.base() > loneQueue/2 {
-		depth, hold = depth+lullWaitDepth*others, max(hold, lullPatience*others)
+		depth, hold = max(depth, min(depth+lullWaitDepth*others, greatestStep)), max(hold, lullPatience*others)
 	}
 	if c.now > l.drained+hold && l.packets <= 0 {
 		l.ended = c.now
 	}
 	draining := min(max(l.drained-c.now, 0)/SYN.Seconds(), 1)
-	return (1 - min(depth, greatestStep)) * (1 - greatestStep*draining)
+	return (1 - depth) * (1 - greatestStep*draining)
+}
+
+// lullLossDepth is how far below the receiver's rate loss should cease, unless
+// it is the path's own. Loss shows a full queue, whose length a newcomer cannot know.
+func (c *hybrid) lullLossDepth(others fraction) fraction {
+	l := &c.lull
+	excess := max(l.lossBefore-c.own.loss, 0)
+	if c.sole() && excess > usualStep {
+		return min(3*excess, 1-usualStep) // before so much is believed
+	}
+	depth := lullDepth + 2*others*excess
+	if (l.crowded || c.own.loss > lullDepth/2) && l.lossBefore > lullDepth && !c.contested() {
+		// A large flow can end a crowd's overload alone, which brings all into step.
+		depth += 24 * others * others * c.share() * max(l.lossBefore-2*loneLoss, 0)
+	}
+	return min(depth, greatestStep)
 }
 
 // followLull takes a report, and returns true if it is of a lull's packets.
@@ -120,19 +138,27 @@ func (c *hybrid) followLull(f *Feedback) bool {
 
 func (c *hybrid) endLull() {
 	l, d, a, own := &c.lull, &c.delay, &c.arrival, &c.own
+	if math.Abs(l.trough-d.first) < loneQueue && l.lost < 1 && a.peak == 0 {
+		d.least = [2]seconds{l.trough, l.trough} // the first reports were held up on the way back
+	}
 	left := l.trough - d.base()
 	own.shared = d.mean-d.base() > 4*tightBurst || ratio(l.lost, l.passed) > 2*loneLoss
-	own.rivalQueue, own.lastQueue = max(min(left, own.lastQueue)-loneQueue, 0), left
+	own.rivalQueue, own.lastQueue = max(min(left, own.lastQueue)-loneQueue-1/c.link(), 0), left
 	most := mostLoss
 	if !c.sole() { // what remains may be other flows' doing
 		most *= min(c.share(), usualStep)
+	} else if left > loneQueue+d.jitter && c.share() < (1-l.lossBefore)*(1-usualStep) {
+		most = max(most*usualStep, own.loss) // others have just come
 	}
 	own.learnLoss(l, most)
 	if c.spare > 0 {
 		c.spare += (c.now - l.from) / c.trip()
 	}
+	if l.crowded || d.mean-d.base() > c.target()/2 && !c.sole() {
+		c.yieldUntil = c.now + lullPatience*(1-c.share())
+	}
 	d.floor, d.mean = l.trough, d.transit
-	a.lost, a.lasting = min(a.lost, a.passed*c.tolerance()), min(a.lasting, c.tolerance())
+	a.forgive(c.tolerance())
 	*l = lull{lastAt: cmp.Or(l.joinedAt, l.fellAt)}
 }
 
@@ -140,11 +166,10 @@ func (c *hybrid) endLull() {
 func (o *ownNoise) learnLoss(l *lull, most fraction) {
 	lost, loss := max(l.lost, 0), ratio(l.lost, l.passed)
 	// The path's own loss is the same with and without us.
-	if heavy := loss > lullDepth && lost > 4; heavy && (loss < l.lossBefore/2 || loss > 2*l.lossBefore+o.loss+lullDepth) {
-		return
+	if heavy := loss > lullDepth && lost > 4; !heavy || loss > l.lossBefore/2 && loss < 2*l.lossBefore+o.loss+lullDepth {
+		keep := max(1-l.passed*max(o.loss, 2*loneLoss)/lossPackets, 0)
+		o.passed, o.lost = o.passed*keep+l.passed, o.lost*keep+lost
 	}
-	keep := max(1-l.passed*max(o.loss, 2*loneLoss)/lossPackets, 0)
-	o.passed, o.lost = o.passed*keep+l.passed, o.lost*keep+lost
 	o.loss = min(ratio(o.lost, o.passed+ratePackets), ratio(lost+2+2*math.Sqrt(lost), l.passed), most)
 	o.lost = o.loss * (o.passed + ratePackets)
 }

@@ -12,10 +12,12 @@ const (
 // startup lasts until the first congestion. A sender that its host or its
 // application holds below the path's rate meets none, and stays in it.
 type startup struct {
-	over      bool
-	window    packets
-	lost      packets
-	congested seconds // for how much longer than calm
+	over            bool
+	capacity        perSecond // a guess, until the receiver has an estimate
+	window          packets
+	lost, delivered packets
+	calmAt          seconds
+	congested       seconds // for how much longer than calm
 }
 
 func (c *hybrid) followStart(f *Feedback, elapsed seconds) {
@@ -23,8 +25,9 @@ func (c *hybrid) followStart(f *Feedback, elapsed seconds) {
 	if s.lost += f.Passed - f.Delivered; a.rate == 0 && s.lost >= firstFlight/2 {
 		// Too little of a flight survives to be timed.
 		a.rate, c.tightAt = max(firstFlight/2/max(c.rtt, loneQueue), 1), c.now
+		s.capacity = firstFlight * a.rate // the link is probably crowded
 	}
-	a.peak = max(a.peak, a.rate)
+	a.peak, s.delivered = max(a.peak, a.rate), s.delivered+f.Delivered
 	calm := c.delay.queue() < 2*loneQueue+c.rtt/8+2/max(a.rate, 1/SYN.Seconds()) &&
 		a.loss() < usualStep*(1+c.share())/2
 	if f.WindowLimited || s.window < flightGrowth*(f.InFlight+f.Delivered) {
@@ -38,16 +41,25 @@ func (c *hybrid) followStart(f *Feedback, elapsed seconds) {
 		step = -step
 	}
 	s.congested = max(s.congested+step, 0)
-	if s.congested < hostSlack {
+	if s.congested == 0 {
+		s.calmAt = c.now
+	}
+	// A delay that our window cannot have caused may be a stall, unless the next flight finds it too.
+	lossy := s.lost > usualStep*s.delivered
+	if s.congested < hostSlack || !lossy && c.delay.queue()*a.peak > 2*s.window && c.now < s.calmAt+2*c.rtt {
 		return
 	}
-	if c.share() > soleShare {
+	// The rate stands if it held up, was timed over more than one clump, and was
+	// not taken at a queue that others had filled.
+	switch {
+	case c.share() > 1/margin && a.over > loneQueue/2 && (!lossy || c.delay.queue()*a.rate < 2*s.window):
 		c.idleAt = c.now // the gaps between flights are not the path's doing
-	} else {
-		// Among others, a short flight's rate is not one that could be kept up.
-		a.scale(min(2*s.window/(a.rate*c.rtt), 1))
+	case lossy:
+		a.scale(min(max(s.delivered, firstFlight)/(a.rate*c.rtt), 1))
+	default:
+		a.scale(min(s.window/(a.rate*c.rtt), 1))
 	}
-	s.over, a.peak = true, 0
+	s.over, s.capacity, a.peak = true, max(s.capacity, a.peak), 0
 	c.beginLull()
 }
 

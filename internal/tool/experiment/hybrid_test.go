@@ -125,6 +125,31 @@ func TestPoorPathsAreStillFilled(t *testing.T) {
 	}
 }
 
+// Each path has a fault that can pass for congestion, or hide it.
+func TestHybridIsNotMisled(t *testing.T) {
+	for fault, spec := range map[string]string{
+		"packets that come early": "rate=12M,rtt=70ms,queue=30ms,out.police=3.6M/30K,swap=3%/13,wander=5ms/150ms",
+		"a flood that was lost":   "rate=25M,rtt=1ms,queue=10ms,out.police=18M/12K,out.slot=16ms",
+		"a brief outage":          "rate=3M,rtt=4ms,queue=75ms,out.outage=6800ms/140ms",
+		"an overflow long past":   "rate=400K,rtt=22ms,queue=200ms,out.change=1500ms/120K,out.change=3s/380K",
+		"reports held back":       "out.rate=12M,rtt=20ms,back.gather=1/100ms,queue=1s",
+	} {
+		r, out := alone(t, spec, 12*sec, sim.Flow{})
+		if used := r.Metrics(0, r.Duration).Throughput / out.Available(r.Duration); used < 0.85 {
+			t.Errorf("%s: used %.2f of the path", fault, used)
+		}
+	}
+}
+
+func TestAFirstFlightInOneSlotStartsNoFlood(t *testing.T) {
+	for slot := 6 * ms; slot <= 20*ms; slot += 2 * ms {
+		r, _ := alone(t, "rate=38M,rtt=1ms,queue=1300ms,out.wander=18ms/170ms,slot="+slot.String(), 4*sec, sim.Flow{})
+		if m := r.Metrics(0, r.Duration); m.ResentShare() > 0.01 {
+			t.Errorf("slots of %v: resent %.2f, with waits of up to %v", slot, m.ResentShare(), m.MaxQueueDelay)
+		}
+	}
+}
+
 func TestAPlainPeersTimerLearnsASlowLine(t *testing.T) {
 	r, _ := alone(t, "rate=100K,rtt=50us,queue=10p", 60*sec, sim.Flow{Plain: true})
 	if m := settled(r); m.Throughput < 90e3 || m.ResentShare() > 0.1 {
