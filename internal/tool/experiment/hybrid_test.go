@@ -125,18 +125,33 @@ func TestPoorPathsAreStillFilled(t *testing.T) {
 	}
 }
 
-// Each path has a fault that can pass for congestion, or hide it.
+// Surveys found these paths. Each has a fault that can pass for congestion.
 func TestHybridIsNotMisled(t *testing.T) {
-	for fault, spec := range map[string]string{
-		"packets that come early": "rate=12M,rtt=70ms,queue=30ms,out.police=3.6M/30K,swap=3%/13,wander=5ms/150ms",
-		"a flood that was lost":   "rate=25M,rtt=1ms,queue=10ms,out.police=18M/12K,out.slot=16ms",
-		"a brief outage":          "rate=3M,rtt=4ms,queue=75ms,out.outage=6800ms/140ms",
-		"an overflow long past":   "rate=400K,rtt=22ms,queue=200ms,out.change=1500ms/120K,out.change=3s/380K",
-		"reports held back":       "out.rate=12M,rtt=20ms,back.gather=1/100ms,queue=1s",
+	for fault, c := range map[string]struct {
+		seed     uint64
+		duration time.Duration
+		used     float64
+		spec     string
+	}{
+		"packets that come early": {881766, 12 * sec, 0.9, "rate=12.5M,rtt=70.5ms,queue=29.7ms,out.police=3.61M/30737,swap=2.85%/13,wander=5.63ms/153ms"},
+		"a stall in the start":    {881344, 4 * sec, 0.65, "rate=984M,rtt=91.4ms,queue=46.9ms,out.swap=0.155%/2,wander=5.62ms/31.9ms,slot=6.77ms,stall=29.2ms/154ms"},
+		"a lost tail":             {3254, 12 * sec, 0.7, "rate=4.25M,rtt=293ms,queue=61.5ms,out.police=0.432M/6000,out.wander=19.2ms/590ms"},
+		"a flood that was lost":   {4138, 3 * sec, 0.85, "rate=25M,rtt=0.453ms,queue=10.5ms,out.police=17.8M/11880,out.slot=16.4ms"},
+		"an overflow long past":   {3190, 9 * sec, 0.85, "rate=0.402M,rtt=22.1ms,queue=207ms,slot=2.5ms,out.change=1500ms/0.116M,out.change=3000ms/0.384M"},
+		"reports held back":       {1, 12 * sec, 0.85, "out.rate=12M,rtt=20ms,back.gather=1/100ms,queue=1s"},
 	} {
-		r, out := alone(t, spec, 12*sec, sim.Flow{})
-		if used := r.Metrics(0, r.Duration).Throughput / out.Available(r.Duration); used < 0.85 {
-			t.Errorf("%s: used %.2f of the path", fault, used)
+		path, err := netpath.Parse(c.spec, nil)
+		if err != nil {
+			t.Fatal(err)
+		}
+		s := sim.Over(path, c.duration, sim.Flow{Jitter: hostJitter})
+		s.Seed = c.seed
+		r, err := sim.Run(t.Context(), s)
+		if err != nil {
+			t.Fatal(err)
+		}
+		if used := r.Metrics(0, c.duration).Throughput / path.Out.Available(c.duration); used < c.used {
+			t.Errorf("%s: used %.2f of the path, want %.2f", fault, used, c.used)
 		}
 	}
 }

@@ -45,7 +45,7 @@ type recovery struct {
 	progressAt time.Duration
 	stuckSince time.Duration // since when acked has stood still under an open window
 	pingedAt   time.Duration
-	expiries   int           // in a row
+	expiries   int // in a row
 
 	ack2    uint32
 	ack2Due bool
