@@ -86,31 +86,16 @@ func (c *hybrid) lullGain(f *Feedback) float64 {
 	if c.contested() {
 		others /= 3 // waiting for one that never joins would give it our share
 	}
-	depth, hold := c.lullLossDepth(others), lullHold
+	// Loss shows a full queue, whose length a newcomer cannot know.
+	depth, hold := lullDepth+2*others*max(l.lossBefore-c.own.loss, 0), lullHold
 	if l.arrived && l.trough-c.delay.base() > loneQueue/2 {
-		depth, hold = max(depth, min(depth+lullWaitDepth*others, greatestStep)), max(hold, lullPatience*others)
+		depth, hold = depth+lullWaitDepth*others, max(hold, lullPatience*others)
 	}
 	if c.now > l.drained+hold && l.packets <= 0 {
 		l.ended = c.now
 	}
 	draining := min(max(l.drained-c.now, 0)/SYN.Seconds(), 1)
-	return (1 - depth) * (1 - greatestStep*draining)
-}
-
-// lullLossDepth is how far below the receiver's rate loss should cease, unless
-// it is the path's own. Loss shows a full queue, whose length a newcomer cannot know.
-func (c *hybrid) lullLossDepth(others fraction) fraction {
-	l := &c.lull
-	excess := max(l.lossBefore-c.own.loss, 0)
-	if c.sole() && excess > usualStep {
-		return min(3*excess, 1-usualStep) // before so much is believed
-	}
-	depth := lullDepth + 2*others*excess
-	if (l.crowded || c.own.loss > lullDepth/2) && l.lossBefore > lullDepth && !c.contested() {
-		// A large flow can end a crowd's overload alone, which brings all into step.
-		depth += 24 * others * others * c.share() * max(l.lossBefore-2*loneLoss, 0)
-	}
-	return min(depth, greatestStep)
+	return (1 - min(depth, greatestStep)) * (1 - greatestStep*draining)
 }
 
 // followLull takes a report, and returns true if it is of a lull's packets.
