@@ -90,7 +90,7 @@ func (*hybrid) Name() string { return "hybrid" }
 func (c *hybrid) Start(p Path) Decision {
 	*c = hybrid{precise: p.Precise, now: p.Now.Seconds(), rtt: p.RTT.Seconds(), idleAt: -1}
 	c.tightAt, c.brim = math.Inf(-1), math.Inf(-1)
-	c.start.window = firstFlight
+	c.start.window, c.start.empty = firstFlight, math.Inf(1)
 	return Decision{Window: firstFlight, Eager: true}
 }
 
@@ -122,9 +122,12 @@ func small(f *Feedback) bool { return f.AppLimited && f.InFlight < firstFlight }
 
 func (c *hybrid) measure(f *Feedback) {
 	d, a := &c.delay, &c.arrival
-	handshake, floor := c.rtt, d.floor
+	floor := d.floor
+	if grown := f.MinRTT.Seconds() - c.rtt; !d.started && c.rtt > 0 && grown > c.rtt+2*hostSlack {
+		c.start.empty = f.MinTransit.Seconds() - grown
+	}
 	c.rtt = f.RTT.Seconds()
-	elapsed := d.add(c.now, f, handshake, max(f.Passed-f.Delivered, 0)/max(a.rate, 1), c.start.over)
+	elapsed := d.add(c.now, f, max(f.Passed-f.Delivered, 0)/max(a.rate, 1), c.start.over)
 	if c.followLull(f) {
 		return
 	}

@@ -110,26 +110,25 @@ type delayGauge struct {
 	least   [2]seconds
 	leastAt seconds
 	started bool
-	first   seconds // the first transit, which may be above a base that is guessed
 }
 
 func (d *delayGauge) base() seconds  { return min(d.least[0], d.least[1]) }
 func (d *delayGauge) queue() seconds { return d.transit - d.floor }
 
+// lower takes it that the path is empty at this transit time, if not below it.
+func (d *delayGauge) lower(empty seconds) {
+	d.least[0], d.floor = min(d.least[0], empty), min(d.floor, empty)
+}
+
 // add takes a report, and returns the time since the one before. A packet that
 // overtook others may have gained their time.
-func (d *delayGauge) add(now seconds, f *Feedback, handshake, gained seconds, filter bool) (elapsed seconds) {
+func (d *delayGauge) add(now seconds, f *Feedback, gained seconds, filter bool) (elapsed seconds) {
 	transit, half := f.MinTransit.Seconds(), max(memory, memoryTrips*f.RTT.Seconds())/2
 	if d.started {
 		transit = min(max(transit, d.transit), transit+gained)
 	}
 	if elapsed = now - d.recent[0].at; !d.started || elapsed > 2*half {
-		empty := transit
-		if grown := f.MinRTT.Seconds() - handshake; !d.started && handshake > 0 && grown > handshake+2*hostSlack {
-			// Flows that start together fill a slow line before any has seen it empty.
-			empty -= grown
-		}
-		*d = delayGauge{floor: empty, mean: transit, jitter: d.jitter, least: [2]seconds{empty, empty}, leastAt: now, started: true, first: transit}
+		*d = delayGauge{floor: transit, mean: transit, jitter: d.jitter, least: [2]seconds{transit, transit}, leastAt: now, started: true}
 		d.recent[0].at, d.recent[1].at, elapsed = math.Inf(-1), math.Inf(-1), 0
 	}
 	if now-d.leastAt > half {

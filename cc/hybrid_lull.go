@@ -123,11 +123,8 @@ func (c *hybrid) followLull(f *Feedback) bool {
 
 func (c *hybrid) endLull() {
 	l, d, a, own := &c.lull, &c.delay, &c.arrival, &c.own
-	if a.peak == 0 && l.lost < 1 { // the start's own lull, and a clean one
-		a.forgive(0)
-		if math.Abs(l.trough-d.first) < loneQueue {
-			d.least = [2]seconds{l.trough, l.trough} // the first reports were held up on the way back
-		}
+	if a.peak == 0 && l.lost < 1 {
+		a.forgive(0) // the start's own lull is clean, so the loss was the start's
 	}
 	left := l.trough - d.base()
 	own.shared = d.mean-d.base() > 4*tightBurst || ratio(l.lost, l.passed) > 2*loneLoss

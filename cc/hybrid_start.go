@@ -16,8 +16,10 @@ type startup struct {
 	capacity        perSecond // a guess, until the receiver has an estimate
 	window          packets
 	lost, delivered packets
-	calmAt          seconds
-	congested       seconds // for how much longer than calm
+	// empty is the handshake's transit time, if the first flight took much longer.
+	empty     seconds
+	calmAt    seconds
+	congested seconds // for how much longer than calm
 }
 
 func (c *hybrid) followStart(f *Feedback, elapsed seconds) {
@@ -28,6 +30,10 @@ func (c *hybrid) followStart(f *Feedback, elapsed seconds) {
 		s.capacity = firstFlight * a.rate // the link is probably crowded
 	}
 	a.peak, s.delivered = max(a.peak, a.rate), s.delivered+f.Delivered
+	lossy := s.lost > usualStep*s.delivered
+	if slow := a.peak > 0 && a.peak*hostSlack < leastWindow; lossy || slow {
+		c.delay.lower(s.empty) // flows that start together fill a queue before any has seen it empty
+	}
 	calm := c.delay.queue() < 2*loneQueue+c.rtt/8+2/max(a.rate, 1/SYN.Seconds()) &&
 		a.loss() < usualStep*(1+c.share())/2
 	if f.WindowLimited || s.window < flightGrowth*(f.InFlight+f.Delivered) {
@@ -45,7 +51,6 @@ func (c *hybrid) followStart(f *Feedback, elapsed seconds) {
 		s.calmAt = c.now
 	}
 	// A delay that our window cannot have caused may be a stall, unless the next flight finds it too.
-	lossy := s.lost > usualStep*s.delivered
 	if s.congested < hostSlack || !lossy && c.delay.queue()*a.peak > 2*s.window && c.now < s.calmAt+2*c.rtt {
 		return
 	}

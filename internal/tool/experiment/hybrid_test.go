@@ -139,6 +139,7 @@ func TestHybridIsNotMisled(t *testing.T) {
 		"a flood that was lost":   {4138, 3 * sec, 0.85, "rate=25M,rtt=0.453ms,queue=10.5ms,out.police=17.8M/11880,out.slot=16.4ms"},
 		"an overflow long past":   {3190, 9 * sec, 0.85, "rate=0.402M,rtt=22.1ms,queue=207ms,slot=2.5ms,out.change=1500ms/0.116M,out.change=3000ms/0.384M"},
 		"the start's own loss":    {51558, 12 * sec, 0.55, "rate=196M,rtt=158ms,queue=1.17ms,out.loss=0.0195%,out.swap=2.2%/1,slot=6.5ms,out.change=6000ms/158M"},
+		"a quick handshake":       {72081, 3 * sec, 0.5, "rate=1800M,rtt=12.4ms,queue=17.1ms,reorder=3.49%/1.51ms,wander=29.6ms/367ms"},
 		"reports held back":       {1, 12 * sec, 0.85, "out.rate=12M,rtt=20ms,back.gather=1/100ms,queue=1s"},
 	} {
 		path, err := netpath.Parse(c.spec, nil)
