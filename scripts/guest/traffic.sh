@@ -41,6 +41,9 @@ carries() {
 	wait $!
 	read -r sent _ _ received _ < <(grep transmitted /tmp/pings)
 	((received * 10 >= sent * 8))
-	reported ".remote.xdp_mode == \"$1\" and (.remote_packets_by_path | .sent_kernel + .received_kernel == 0 and .received_xdp > 0)"
+	# One checksum in 65,536 looks unfinished, and the program cannot sum a jumbo frame to find out.
+	local by_chance=0
+	((mtu <= 2048)) || by_chance='5 + .received_xdp / 20000'
+	reported ".remote.xdp_mode == \"$1\" and (.remote_packets_by_path | .sent_kernel == 0 and .received_kernel <= $by_chance and .received_xdp > 0)"
 	jq -e --argjson mtu "$mtu" '.start.tcp_mss_default > $mtu - 70' /tmp/report
 }

@@ -176,7 +176,9 @@ func TestAQuarterIsAlwaysLeftForPromises(t *testing.T) {
 				case s.pages.Messages:
 					s.Defer(r.IntN(2) == 0)
 					next := message[:budget.MessageBytes()>>r.IntN(3)]
-					_ = s.Append(next) || s.Append(next)
+					if !s.Append(next) {
+						s.Append(next)
+					}
 				default:
 					fill(s)
 				}

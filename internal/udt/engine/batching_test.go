@@ -19,8 +19,8 @@ func TestAHostThatSpoilsBatchesCostsLittleTime(t *testing.T) {
 	bothDialects(t, func(t *testing.T, plain bool) {
 		for _, rate := range []float64{100, 1500} {
 			for _, from := range []time.Duration{0, time.Second} {
-				p := newPair(t, setup{plain: plain, payload: 100, rtt: time.Millisecond,
-					controller: func() cc.Controller { return steady{Rate: rate, Window: 256} }})
+				controller := func() cc.Controller { return steady{Rate: rate, Window: 256} }
+				p := newPair(t, setup{plain: plain, payload: 100, rtt: time.Millisecond, controller: controller})
 				p.spoilBatches(from)
 				p.finish(p.sendAndClose(int(rate)*5*100), 8*time.Second)
 			}
