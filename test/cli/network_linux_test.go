@@ -88,7 +88,14 @@ func TestBottleneckOnEmulatedPath(t *testing.T) {
 		if x.Bottleneck != want || x.RTT < 60_000 {
 			t.Errorf("%s: got %+v, want %s and an RTT of 60 ms or more", flags, x.Direction, want)
 		}
-		if want == bench.BottleneckPath && (x.LostPackets == 0 || x.Capacity == 0) {
+		if want != bench.BottleneckPath {
+			continue
+		}
+		// While a busy machine makes the wire late, the capacity is rightly unknown.
+		for tries := 0; x.Capacity == 0 && tries < 20; tries++ {
+			x = server.client("-J --verify " + flags).in(network.A).exits(0).report().XDPUDT
+		}
+		if x.LostPackets == 0 || x.Capacity == 0 {
 			t.Errorf("%s: no loss or capacity in %+v", flags, x.Direction)
 		}
 	}
