@@ -21,6 +21,7 @@ import (
 
 	"github.com/xdpudt/xdpudt/internal/lab/netlab"
 	"github.com/xdpudt/xdpudt/internal/lab/netpath"
+	"github.com/xdpudt/xdpudt/internal/udt/units"
 )
 
 // settings are the command's flags.
@@ -29,6 +30,7 @@ type settings struct {
 	rounds   int
 	duration time.Duration // zero selects each mode's own
 	losses   []float64
+	sizes    []int64 // of a node's objects, or nil for the mode's own
 	// cases are the paths that the flags name or draw, or nil for the mode's own.
 	cases []netpath.Case
 	// out takes the tables, and log the progress.
@@ -75,6 +77,13 @@ func parse(args []string, log io.Writer) (settings, []mode, error) {
 	})
 	flags.Func("loss", "comma-separated `percentages` for wan (default 0,0.1%,1%)", func(list string) (err error) {
 		s.losses, err = parseLosses(list)
+		return err
+	})
+	flags.Func("bytes", "`size` of the objects in requests, fetch, grpc and raft; may be repeated", func(text string) error {
+		bytes, err := units.ParseSize(text)
+		if s.sizes = append(s.sizes, bytes); err == nil && (bytes < 1 || bytes > 1<<30) {
+			return errors.New("use 1 to 1G")
+		}
 		return err
 	})
 	flags.Func("path", "a `path` for paths or neighbour, as xdpudt sim takes it; may be repeated", func(spec string) error {

@@ -4,8 +4,10 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/xdpudt/xdpudt"
@@ -39,7 +41,9 @@ var (
 	simulated = contender{name: "sim", title: "xdpudt hybrid, simulated", setup: setup{Controller: "hybrid"}}
 )
 
-var modes = []mode{
+var modes = slices.Concat(linkModes, nodeModes)
+
+var linkModes = []mode{
 	{"throughput", "one connection on a veth pair", 5 * time.Second, []contender{
 		xdp,
 		{name: "xdp-busy", title: "xdpudt, AF_XDP, busy polling", setup: setup{Transport: overXDP, BusyPoll: true}},
@@ -62,8 +66,7 @@ var modes = []mode{
 	})},
 	packetsMode,
 	{"latency", "64-byte round trips on a veth pair", 2 * time.Second, []contender{
-		{name: "tcp", title: "Go TCP", setup: setup{Transport: overTCP}},
-		xdp, xdpSpin, udp,
+		goTCP, xdp, xdpSpin, udp,
 		{name: "udp-spin", title: "xdpudt, kernel UDP, spinning", setup: setup{Transport: overUDP, Spin: true}},
 		quicGo, original,
 	}, one(table{
@@ -114,7 +117,8 @@ func onPair(c contender, f func(*netlab.Lab) ([]float64, error)) ([]float64, err
 	}
 	defer l.Close()
 	for _, h := range l.Hosts {
-		if err := h.SetSegmentation(!c.unsegmented); err != nil {
+		// Quick dials would use up TCP's ports.
+		if err := errors.Join(h.SetSegmentation(!c.unsegmented), h.Sysctl("net.ipv4.tcp_tw_reuse", "1")); err != nil {
 			return nil, err
 		}
 	}

@@ -19,7 +19,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/xdpudt/xdpudt"
-	"github.com/xdpudt/xdpudt/cc"
 )
 
 type transport string
@@ -49,10 +48,8 @@ func (o order) connect() (stream, error) {
 		ready()
 	}
 	switch o.Transport {
-	case overXDP, overUDP:
-		return o.connectXdpudt()
-	case overTCP:
-		return o.connectTCP()
+	case overXDP, overUDP, overTCP:
+		return o.connectOne()
 	case overQUIC:
 		return o.connectQUIC()
 	case overRaw:
@@ -64,6 +61,24 @@ func (o order) connect() (stream, error) {
 	}
 }
 
+// connectOne makes one connection of a network.
+func (o order) connectOne() (s stream, err error) {
+	n, err := o.network()
+	if err != nil {
+		return s, err
+	}
+	var conn net.Conn
+	if o.dials() {
+		conn, err = n.dial(context.Background(), o.Remote.String())
+	} else {
+		conn, err = accept(n.listen())
+	}
+	if err != nil {
+		return s, err
+	}
+	return stream{conn, packetCounter(conn)}, o.checkPath(conn)
+}
+
 func accept(l net.Listener, err error) (net.Conn, error) {
 	if err != nil {
 		return nil, err
@@ -72,63 +87,31 @@ func accept(l net.Listener, err error) (net.Conn, error) {
 	return l.Accept()
 }
 
-func (o order) connectXdpudt() (s stream, err error) {
-	cfg := &xdpudt.Config{MaxRate: o.MaxRate, Tuning: xdpudt.Tuning{Spin: o.Spin, BusyPoll: o.BusyPoll}}
-	if o.Transport == overXDP {
-		cfg.Interface, cfg.XDPMode = o.Dev, xdpudt.XDPCopy
-	}
-	if o.Controller != "" {
-		if cfg.Controller, err = cc.Parse(o.Controller); err != nil {
-			return s, err
+func packetCounter(conn net.Conn) func() (sent, resent int64, err error) {
+	switch conn := conn.(type) {
+	case *xdpudt.Conn:
+		return func() (sent, resent int64, err error) {
+			stats := conn.Stats()
+			return int64(stats.PacketsSent), int64(stats.PacketsResent), nil
 		}
-	}
-	var opened net.Conn
-	if o.dials() {
-		opened, err = xdpudt.Dial(context.Background(), o.Remote.String(), cfg)
-	} else {
-		opened, err = accept(xdpudt.Listen(o.Local.String(), cfg))
-	}
-	if err != nil {
-		return s, err
-	}
-	conn := opened.(*xdpudt.Conn)
-	if stats := conn.Stats(); string(stats.Path) != string(o.Transport) {
-		return s, fmt.Errorf("the connection went over %s: %s", stats.Path, stats.FallbackReason)
-	}
-	return stream{conn, func() (sent, resent int64, err error) {
-		stats := conn.Stats()
-		return int64(stats.PacketsSent), int64(stats.PacketsResent), nil
-	}}, nil
-}
-
-func (o order) connectTCP() (stream, error) {
-	if !o.dials() {
-		conn, err := accept(net.Listen("tcp", o.Local.String()))
-		return stream{ReadWriter: conn}, err
-	}
-	dialer := net.Dialer{Control: func(_, _ string, raw syscall.RawConn) error {
-		if o.Controller == "" {
-			return nil
-		}
-		return control(raw, func(fd int) error {
-			return unix.SetsockoptString(fd, unix.IPPROTO_TCP, unix.TCP_CONGESTION, o.Controller)
-		})
-	}}
-	conn, err := dialer.Dial("tcp", o.Remote.String())
-	if err != nil {
-		return stream{}, err
-	}
-	raw, err := conn.(*net.TCPConn).SyscallConn()
-	return stream{conn, func() (sent, resent int64, err error) {
-		err = control(raw, func(fd int) error {
-			info, err := unix.GetsockoptTCPInfo(fd, unix.IPPROTO_TCP, unix.TCP_INFO)
-			if err == nil {
-				sent, resent = int64(info.Data_segs_out), int64(info.Total_retrans)
+	case *net.TCPConn:
+		return func() (sent, resent int64, err error) {
+			raw, err := conn.SyscallConn()
+			if err != nil {
+				return 0, 0, err
 			}
-			return err
-		})
-		return sent, resent, err
-	}}, err
+			err = control(raw, func(fd int) error {
+				info, err := unix.GetsockoptTCPInfo(fd, unix.IPPROTO_TCP, unix.TCP_INFO)
+				if err == nil {
+					sent, resent = int64(info.Data_segs_out), int64(info.Total_retrans)
+				}
+				return err
+			})
+			return sent, resent, err
+		}
+	default:
+		return nil
+	}
 }
 
 func control(raw syscall.RawConn, f func(fd int) error) error {

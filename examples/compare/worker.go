@@ -42,6 +42,12 @@ type setup struct {
 	LibudtBufferBytes int
 	// DatagramBytes is the raw blast's UDP payload. Zero fills the MTU.
 	DatagramBytes int
+	TLS           bool
+	// OnePort dials every connection from the same Endpoint.
+	OnePort bool
+	// Conns and AnswerBytes size a storage node's jobs.
+	Conns       int
+	AnswerBytes int64
 }
 
 // order is what one worker process is to do.
@@ -60,6 +66,9 @@ type report struct {
 	libudt.Result
 	// Gaps between arrivals, in nanoseconds: mean, p1, p50, p99 and longest.
 	Gaps []float64
+	// PerSecond counts a node's operations, and Times are their p50 and p99 in nanoseconds.
+	PerSecond float64
+	Times     []float64
 }
 
 // serveIfWorker turns this process into a netlab.Worker if it was started as one.
@@ -91,7 +100,16 @@ func die(err error) {
 
 func ready() { fmt.Println("ready") }
 
+func randomBytes(n int) []byte {
+	b := make([]byte, n)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(b) // which never fails
+	return b
+}
+
 func (o order) carryOut() (report, error) {
+	if o.Conns > 0 || o.AnswerBytes > 0 {
+		return o.actAsNode()
+	}
 	s, err := o.connect()
 	if err != nil {
 		return report{}, err
@@ -111,10 +129,43 @@ func (o order) carryOut() (report, error) {
 	return report{}, fmt.Errorf("unknown job %q", o.Job)
 }
 
+func (o order) actAsNode() (report, error) {
+	n, err := o.network()
+	if err != nil {
+		return report{}, err
+	}
+	var l net.Listener
+	if !o.dials() {
+		if l, err = n.listen(); err != nil {
+			return report{}, err
+		}
+	}
+	ready()
+	switch o.Job {
+	case ask:
+		return o.ask(n)
+	case fetch:
+		return o.fetch(n)
+	case heartbeat:
+		return o.heartbeat(n)
+	case answer:
+		return report{}, answerAll(l)
+	case call:
+		return o.call(n)
+	case serveGRPC:
+		return report{}, o.serveGRPC(l)
+	case lead:
+		return o.lead(n)
+	case follow:
+		_, err := startRaft(n, l)
+		return report{}, err
+	}
+	return report{}, fmt.Errorf("unknown job %q", o.Job)
+}
+
 // blast sends until the process is stopped, and reports after d.
 func blast(s stream, d time.Duration) (r report, err error) {
-	block := make([]byte, blockBytes)
-	_, _ = rand.NewChaCha8([32]byte{}).Read(block)
+	block := randomBytes(blockBytes)
 	go func() {
 		for {
 			if _, err := s.Write(block); err != nil {
