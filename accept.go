@@ -18,28 +18,6 @@ type peerKey struct {
 	id   wire.SocketID
 }
 
-// departed remembers the peers whose cookie may still be good, so that a
-// delayed handshake does not bring a closed connection back.
-type departed struct {
-	recent, older map[peerKey]struct{}
-	since         time.Duration
-}
-
-const maxDeparted = 1 << 15
-
-func (d *departed) add(now time.Duration, key peerKey) {
-	if d.recent == nil || now-d.since > engine.CookieLifetime || len(d.recent) >= maxDeparted {
-		d.older, d.recent, d.since = d.recent, map[peerKey]struct{}{}, now
-	}
-	d.recent[key] = struct{}{}
-}
-
-func (d *departed) has(key peerKey) bool {
-	_, recent := d.recent[key]
-	_, older := d.older[key]
-	return recent || older
-}
-
 // forgetPeer takes c out of byPeer, under e.mu.
 func (e *Endpoint) forgetPeer(c *Conn) {
 	key := peerKey{c.peer, c.peerID}
@@ -47,7 +25,7 @@ func (e *Endpoint) forgetPeer(c *Conn) {
 		delete(e.byPeer, key)
 	}
 	if c.greeting != nil {
-		e.departed.add(mono.Now(), key)
+		e.departed.put(mono.Now(), engine.CookieLifetime, key, struct{}{})
 	}
 }
 
@@ -64,11 +42,12 @@ func (e *Endpoint) onUnaddressed(now time.Duration, p *link.Packet) {
 	}
 	key := peerKey{bare(p.From), h.ID}
 	e.mu.RLock()
-	c, departed := e.byPeer[key], e.departed.has(key)
+	c := e.byPeer[key]
+	_, departed := e.departed.get(key)
 	e.mu.RUnlock()
 
 	switch {
-	case c != nil && h.Step != wire.StepOpen:
+	case c != nil && (h.Step != wire.StepOpen || h.Asks):
 		c.onRepeatedHandshake(now, p.Data)
 	case departed:
 		e.stray.Add(1)
@@ -112,7 +91,7 @@ func (e *Endpoint) accept(now time.Duration, p *link.Packet, h *wire.Handshake) 
 		return 0, false
 	}
 	proposal := e.propose(&r)
-	session, greeting, suits := engine.Accept(proposal, h)
+	session, greeting, suits := engine.Accept(proposal, h, e.gate.Pass(now, bare(p.From).Addr()))
 	why := wire.ReasonIncompatible
 	if suits {
 		why, ok = e.admit()

@@ -83,7 +83,9 @@ func (e *Endpoint) newConn(now time.Duration, id wire.SocketID, r route, session
 	e.conns[id] = c
 	e.byPeer[peerKey{c.peer, c.peerID}] = c
 	c.task.Wake()
-	go c.logOpened(session.Extended)
+	if e.logs() {
+		go c.logOpened(session.Extended)
+	}
 	return c
 }
 

@@ -14,6 +14,8 @@ const (
 	// many runs there in a row, and then stays for a while.
 	strayRunsToMove = 8
 	stayAfterMove   = 250 * time.Millisecond
+	// A run of bulkRun packets is no request or answer. Its reader works beside the loop.
+	bulkRun = 8
 	// suspectEvery spaces the checks of a next hop that does not answer.
 	suspectEvery = time.Second
 )
@@ -115,6 +117,9 @@ func (c *Conn) receive(now time.Duration, p *loop.Port, run []link.Packet) {
 		c.stamps = StampXDP
 	}
 	move := !viaSocket && c.route.bypasses() && c.strayed(now, p)
+	if c.reader.waiting && len(run) < bulkRun && c.engine.Readable() {
+		c.reader.enlist(p)
+	}
 	c.notify()
 	wake := c.engine.NextWake()
 	if c.engine.Done() && !c.retiring {
@@ -197,7 +202,9 @@ func (c *Conn) retire() {
 	}
 	e.mu.Unlock()
 
-	c.logClosed(&stats, failure, undelivered)
+	if e.logs() {
+		c.logClosed(&stats, failure, undelivered)
+	}
 	e.release()
 	c.mu.Lock()
 	c.released = true

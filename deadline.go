@@ -15,7 +15,10 @@ type waiter struct {
 	sync.Cond
 	attendant loop.Attendant
 	waiting   bool
-	expired   bool
+	// enlisted takes the place of waiting once a loop has promised to wake the caller.
+	enlisted bool
+	relay    *loop.Relay // for the caller to pass on
+	expired  bool
 	// deadline is on the monotonic clock, so a step of the wall clock does not move it.
 	deadline time.Time
 	timer    *time.Timer
@@ -82,6 +85,35 @@ func (w *waiter) close() {
 func (w *waiter) wait() {
 	w.waiting = true
 	w.Wait()
+	w.resumed()
+}
+
+func (w *waiter) enlist(p *loop.Port) {
+	w.waiting, w.enlisted = false, true
+	p.Enlist(w)
+}
+
+// Resume implements loop.Reader, and takes the lock itself.
+func (w *waiter) Resume(relay *loop.Relay) bool {
+	w.L.Lock()
+	defer w.L.Unlock()
+	if !w.enlisted {
+		return false
+	}
+	w.enlisted, w.relay = false, relay
+	w.wake()
+	return true
+}
+
+// resumed ends every wait.
+func (w *waiter) resumed() {
+	w.waiting, w.enlisted = false, false
+	if relay := w.relay; relay != nil {
+		w.relay = nil
+		w.L.Unlock()
+		defer w.L.Lock()
+		relay.Pass()
+	}
 }
 
 func (w *waiter) wake() {
@@ -95,8 +127,9 @@ func (w *waiter) attend(task *loop.Task) {
 	w.waiting = true
 	w.attendant.Expect()
 	w.L.Unlock()
-	defer w.L.Lock()
 	w.attendant.Attend(task)
+	w.L.Lock()
+	w.resumed()
 }
 
 func (w *waiter) setDeadline(t time.Time) {

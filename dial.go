@@ -23,16 +23,24 @@ const rendezvousTimeout = 30 * time.Second
 // Dial connects to addr, a host:port, from a port of its own. A name's
 // addresses are tried in turn. ctx covers the handshake only.
 func Dial(ctx context.Context, addr string, cfg *Config) (*Conn, error) {
-	local := ":0"
-	if cfg != nil {
-		local = cmp.Or(cfg.LocalAddr, local)
+	settled, err := settle(cfg)
+	if err != nil {
+		return nil, opError("dial", nil, nil, err)
 	}
-	e, err := open(ctx, local, cfg)
+	peers, err := resolvePeer(ctx, settled.Network, addr)
+	if err != nil {
+		return nil, opError("dial", nil, nil, err)
+	}
+	local := ":0"
+	if peers[len(peers)-1].Addr().Is4() {
+		local = "0.0.0.0:0" // which is quicker to open and to send on than a socket for both versions
+	}
+	e, err := openSettled(ctx, cmp.Or(settled.LocalAddr, local), settled)
 	if err != nil {
 		return nil, opError("dial", nil, nil, err)
 	}
 	defer e.disown()
-	return e.Dial(ctx, addr)
+	return e.dialAny(ctx, peers)
 }
 
 // Dial connects to addr from the endpoint's port.
@@ -41,6 +49,10 @@ func (e *Endpoint) Dial(ctx context.Context, addr string) (*Conn, error) {
 	if err != nil {
 		return nil, opError("dial", nil, nil, err)
 	}
+	return e.dialAny(ctx, peers)
+}
+
+func (e *Endpoint) dialAny(ctx context.Context, peers []netip.AddrPort) (*Conn, error) {
 	timeout, began := e.cfg.DialTimeout, time.Now()
 	if deadline, ok := ctx.Deadline(); ok {
 		timeout = min(timeout, deadline.Sub(began))
@@ -192,6 +204,8 @@ func (e *Endpoint) startDial(peer netip.AddrPort, rendezvous bool) (*dial, error
 	e.dials[d.id] = d
 	if rendezvous {
 		e.meetings[d.peer] = d
+	} else {
+		d.dialer.Show(d.listener().pass())
 	}
 	return d, nil
 }
@@ -254,6 +268,9 @@ func (d *dial) end(session *engine.Session, err error) {
 	greeting := d.dialer.Greeting()
 	if greeting != nil {
 		_ = e.sendNow(d.route.flow.Local, d.route.flow.Remote, greeting)
+	}
+	if pass := d.dialer.Pass(); pass != (engine.Pass{}) {
+		d.listener().keepPass(pass)
 	}
 	e.totals.Dialed++
 	d.conn = e.newConn(mono.Now(), d.id, d.route, *session, greeting)

@@ -41,12 +41,13 @@ type Endpoint struct {
 	replies, resets        throttle
 	refused, denied, stray atomic.Uint64
 
-	mu        sync.RWMutex
-	conns     map[wire.SocketID]*Conn
-	byPeer    map[peerKey]*Conn  // by the peer's address and ID
-	failed    map[*Conn]struct{} // ended with data lost, and not closed yet
-	lost      losses             // of those that were closed since
-	departed  departed
+	mu     sync.RWMutex
+	conns  map[wire.SocketID]*Conn
+	byPeer map[peerKey]*Conn  // by the peer's address and ID
+	failed map[*Conn]struct{} // ended with data lost, and not closed yet
+	lost   losses             // of those that were closed since
+	// departed peers' cookies may still be good, and a delayed handshake must not bring them back.
+	departed  recent[peerKey, struct{}]
 	dials     map[wire.SocketID]*dial
 	meetings  map[netip.AddrPort]*dial // rendezvous, by peer
 	restarted map[netip.AddrPort]bool  // peers for the next sweep; nil if none is due
@@ -78,6 +79,10 @@ func open(ctx context.Context, addr string, given *Config) (*Endpoint, error) {
 	if err != nil {
 		return nil, err
 	}
+	return openSettled(ctx, addr, cfg)
+}
+
+func openSettled(ctx context.Context, addr string, cfg Config) (*Endpoint, error) {
 	locals, err := resolve(ctx, cfg.Network, addr)
 	if err != nil {
 		return nil, err

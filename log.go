@@ -69,6 +69,8 @@ func (h detachedHandler) Handle(ctx context.Context, r slog.Record) error {
 	return nil
 }
 
+func (e *Endpoint) logs() bool { return e.cfg.Logger.Handler() != slog.DiscardHandler }
+
 func (c *Conn) logger() *slog.Logger {
 	return c.endpoint.cfg.Logger.With("local", c.local, "remote", c.remote)
 }

@@ -70,8 +70,9 @@ type Link interface {
 	// FD is a descriptor that polls readable when Recv has work.
 	FD() int
 	// Recv takes back the previous batch and fills the next. A count below
-	// len(batch) does not prove that nothing is left; zero does, and also lets
-	// an idle link give up its buffers. An error is final.
+	// len(batch) does not prove that nothing is left. Zero proves that nothing
+	// was at some time since the previous zero, and also lets an idle link give
+	// up its buffers. An error is final.
 	Recv(batch []Packet) (int, error)
 	// Send copies one datagram, head followed by body, into the transmit
 	// queue. It returns false, taking nothing, when the queue is full. A

@@ -1,6 +1,7 @@
 package loop
 
 import (
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -42,9 +43,11 @@ type attendance struct {
 	serve   func(uintptr) bool
 	facing  *Port // in the lookout's set
 
-	current *Attendant // waiting at facing
-	last    *Attendant
-	streak  int
+	current   *Attendant // waiting at port
+	port      *Port
+	lingering lingering // belongs to current
+	last      *Attendant
+	streak    int
 }
 
 // Attend serves t's link until Call. It may return sooner, or at once, if the
@@ -60,18 +63,62 @@ func (a *Attendant) Attend(t *Task) {
 	if !admitted {
 		return
 	}
-	k := l.attendance.lookout
-	k.resume()
-	a.at.Store(k)
-	k.wait(l.attendance.serve)
-	a.at.Store(nil)
+	if !l.linger() && l.face(p) {
+		k := l.attendance.lookout
+		k.resume()
+		a.at.Store(k)
+		k.wait(l.attendance.serve)
+		a.at.Store(nil)
+	}
 
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.attendance.current, p.attended = nil, false
-	if !p.active {
+	l.attendance.current, l.attendance.port, p.attended = nil, nil, false
+	if p.midway {
+		l.activate([]int32{p.fd})
+		l.wake()
+	} else if !p.active {
 		l.watch(p)
 	}
+}
+
+// linger polls the attended link for a moment, and reports whether the wait is over.
+func (l *Loop) linger() bool {
+	g := &l.attendance.lingering
+	g.begin(mono.Now())
+	for g.goesOn(mono.Now()) {
+		if l.serveAttendant(false) {
+			g.paid()
+			l.mu.Lock()
+			l.faceAway()
+			l.mu.Unlock()
+			return true
+		}
+	}
+	return false
+}
+
+// face puts p in the lookout's set, if it can.
+func (l *Loop) face(p *Port) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	at := &l.attendance
+	if l.closing || p.failed {
+		return false
+	}
+	if at.lookout == nil {
+		if at.lookout = newLookout(); at.lookout == nil {
+			return false
+		}
+		at.serve = func(uintptr) bool { return l.serveAttendant(true) }
+	}
+	if at.facing != p {
+		if l.faceAway(); at.lookout.add(p.fd) != nil {
+			return false
+		}
+		at.facing = p
+	}
+	return true
 }
 
 // admit takes p from the loop's poller for a, if that is worth it.
@@ -84,22 +131,12 @@ func (l *Loop) admit(a *Attendant, p *Port) bool {
 		at.last, at.streak = a, 0
 	}
 	at.streak = min(at.streak+1, attendAfter)
-	if at.streak < attendAfter || l.options.Pin || l.closing || p.active || p.failed || !l.traffic.calm(mono.Now()) {
+	if at.streak < attendAfter || l.options.Pin || l.closing || p.midway || p.failed || !l.traffic.calm(mono.Now()) {
 		return false
 	}
-	if at.lookout == nil {
-		if at.lookout, at.serve = newLookout(), l.serveAttendant; at.lookout == nil {
-			return false
-		}
-	}
-	if at.facing != p {
-		if l.faceAway(); at.lookout.add(p.fd) != nil {
-			return false
-		}
-		at.facing = p
-	}
-	l.poller.disarm(p.fd)
-	at.current, p.attended = a, true
+	l.mute(p)
+	l.active = slices.DeleteFunc(l.active, func(o *Port) bool { return o == p })
+	at.current, at.port, p.attended, p.active = a, p, true, false
 	return true
 }
 
@@ -113,15 +150,16 @@ func (l *Loop) faceAway() {
 }
 
 // serveAttendant takes a turn for the attended link, and reports whether the wait is over.
-func (l *Loop) serveAttendant(uintptr) bool {
+func (l *Loop) serveAttendant(faced bool) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	defer crashOnPanic()
-	a, p := l.attendance.current, l.attendance.facing
-	if p == nil || a.called.Load() {
+	a, p := l.attendance.current, l.attendance.port
+	if p.failed || a.called.Load() || faced && l.attendance.facing != p {
 		return true
 	}
 	more := l.read(p)
+	l.wakeReaders()
 	now := mono.Now()
 	l.runDue(now)
 	l.wakeInTime(now)

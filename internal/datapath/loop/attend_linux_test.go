@@ -191,7 +191,7 @@ func TestAPanicInACallersTurnCannotBeRecovered(t *testing.T) {
 	task.Init(turnFunc(func(time.Duration, *Port) time.Duration { panic("a faulty callback") }), port)
 	task.WakeBy(port, 0)
 	l.attendance = attendance{current: new(Attendant), facing: port}
-	turns := map[string]func(){"Run": task.Run, "Poll": l.Poll, "Attend": func() { l.serveAttendant(0) }}
+	turns := map[string]func(){"Run": task.Run, "Poll": l.Poll, "Attend": func() { l.serveAttendant(true) }}
 	if turn := turns[os.Getenv(variable)]; turn != nil {
 		defer func() { _ = recover() }()
 		turn()

@@ -30,11 +30,6 @@ const (
 	sharedBurst = 16
 	// retryFull is the pause before a full link is tried again.
 	retryFull = 100 * time.Microsecond
-	// quietTurns without a packet hand a link back to the poller.
-	quietTurns = 16
-	// detachPackets without a pause take a link out of the poller's set. Even
-	// disarmed, it would cost the kernel a callback and a lock per packet.
-	detachPackets = 4 * batchPackets
 	// relief is how long a spinning loop rests after a reader has polled for it.
 	relief = time.Millisecond
 )
@@ -56,7 +51,7 @@ type Loop struct {
 
 	mu         sync.Mutex // held for a turn
 	ports      map[int32]*Port
-	active     []*Port // not watched by the poller, so read every turn
+	active     []*Port // to be read in the next turn
 	dirty      []*Port // with datagrams to flush
 	tasks      agenda
 	batch      [batchPackets]link.Packet
@@ -65,11 +60,14 @@ type Loop struct {
 	traffic    traffic
 	crowd      crowd
 	attendance attendance
+	readers    []Reader // enlisted in this turn
+	lingering  lingering
 	closing    bool
 	roused     bool // by the stand-in, since the goroutine's last turn
 	// sleepUntil is when the next turn is due, or zero if the loop is not going to sleep.
 	sleepUntil time.Duration
 
+	relay Relay
 	inbox struct {
 		sync.Mutex
 		tasks    []*Task
@@ -88,6 +86,7 @@ func New(options Options) (*Loop, error) {
 		return nil, fmt.Errorf("start an event loop: %w (raise ulimit -n if descriptors ran out)", err)
 	}
 	l := &Loop{options: options, poller: p, stopped: make(chan struct{}), ports: map[int32]*Port{}}
+	l.relay.done = make(chan struct{}, 1)
 	if options.Spin {
 		l.resume, l.rest = make(chan struct{}, 1), time.NewTimer(relief)
 	}
@@ -127,7 +126,7 @@ func (l *Loop) Close() {
 
 func (l *Loop) run() {
 	var ready []int32
-	for {
+	for relayed := false; ; {
 		l.mu.Lock()
 		if l.closing {
 			l.mu.Unlock()
@@ -136,13 +135,23 @@ func (l *Loop) run() {
 		l.roused = false
 		l.activate(ready)
 		now, wake := l.turn(len(ready) == 0)
-		l.sleepUntil = 0
-		sleep, crowded := wake > now && l.prepareSleep(now, wake), l.crowd.burst > 0
+		l.sleepUntil, ready = 0, ready[:0]
+		if len(l.readers) > 0 {
+			l.lingering.paid()
+		} else if relayed && l.attendance.current == nil && l.traffic.nap(now) == 0 {
+			l.lingering.begin(mono.Now())
+		}
+		relayed = l.prepareRelay()
+		lingers := l.lingering.goesOn(now)
+		sleep, crowded := !relayed && !lingers && wake > now && l.prepareSleep(now, wake), l.crowd.burst > 0
 		l.mu.Unlock()
 
-		if ready = ready[:0]; sleep {
+		switch {
+		case relayed:
+			l.relay.run()
+		case sleep:
 			ready = l.sleep(ready)
-		} else if l.traffic.yieldDue(now, wake > now, crowded) {
+		case l.traffic.yieldDue(now, wake > now && !lingers, crowded):
 			runtime.Gosched()
 		}
 	}
@@ -161,9 +170,8 @@ func crashOnPanic() {
 
 // turn does what is due. It returns the time, and when there is more to do.
 func (l *Loop) turn(poll bool) (now, wake time.Duration) {
-	if poll && len(l.active) < len(l.ports) {
-		l.ready = l.poller.poll(l.ready[:0])
-		l.activate(l.ready)
+	if poll {
+		l.pollLinks()
 	}
 	more := l.receive()
 	l.takePosted()
@@ -177,69 +185,6 @@ func (l *Loop) turn(poll bool) (now, wake time.Duration) {
 		wake = now
 	}
 	return now, wake
-}
-
-func (l *Loop) activate(fds []int32) {
-	for _, fd := range fds {
-		if p := l.ports[fd]; p != nil && !p.active {
-			p.active, p.quiet = true, 0
-			l.active = append(l.active, p)
-		}
-	}
-}
-
-// receive reads the active links, and reports whether one may hold more.
-func (l *Loop) receive() (more bool) {
-	for _, p := range l.active {
-		p.quiet++
-		more = l.read(p) || more
-		if p.moved >= detachPackets && !p.detached {
-			p.detached = true
-			l.poller.remove(p.fd)
-		}
-	}
-	if len(l.ports) > 1 {
-		l.active = slices.DeleteFunc(l.active, func(p *Port) bool { return p.quiet > quietTurns && l.watch(p) })
-	}
-	return more
-}
-
-func (l *Loop) read(p *Port) (more bool) {
-	for range readsPerTurn {
-		if p.failed {
-			return false
-		}
-		n, err := p.link.Recv(l.batch[:])
-		if n > 0 {
-			now := mono.Now()
-			p.quiet, p.moved = 0, p.moved+n
-			l.traffic.received(now, l.batch[:n])
-			p.handler.Handle(now, p, l.batch[:n])
-		}
-		if err != nil {
-			p.fail(err)
-		}
-		if n == 0 {
-			return false
-		}
-	}
-	return true
-}
-
-// watch hands p back to the poller. It always reports true.
-func (l *Loop) watch(p *Port) bool {
-	p.active, p.moved = false, 0
-	if p.failed || p.attended {
-		return true
-	}
-	arm := l.poller.arm
-	if p.detached {
-		arm, p.detached = l.poller.add, false
-	}
-	if err := arm(p.fd); err != nil {
-		p.fail(err)
-	}
-	return true
 }
 
 // runDue runs tasks until a batch of each class has been sent, so that reading

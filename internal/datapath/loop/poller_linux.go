@@ -16,8 +16,8 @@ const TimerGrain time.Duration = 0
 
 // poller is an epoll set of the links, a fine timer and a wake-up event.
 //
-// Links are armed for one event at a time: a socket that Go watched directly
-// would wake a thread for every packet, even while the loop is busy. The timer
+// A busy link is muted or taken out, since it would wake a thread for every
+// packet. Go's own poller cannot do that with a socket that it watches. The timer
 // is the kernel's because Go's are too coarse for pacing.
 type poller struct {
 	set          epollSet
@@ -59,12 +59,12 @@ func (p *poller) close() {
 	_ = unix.Close(p.event)
 }
 
-const oneArrival = unix.EPOLLIN | unix.EPOLLONESHOT
+const eachArrival = unix.EPOLLIN | unix.EPOLLET
 
-func (p *poller) add(fd int32) error { return p.set.control(unix.EPOLL_CTL_ADD, fd, oneArrival) }
-func (p *poller) arm(fd int32) error { return p.set.control(unix.EPOLL_CTL_MOD, fd, oneArrival) }
-func (p *poller) disarm(fd int32)    { _ = p.set.control(unix.EPOLL_CTL_MOD, fd, unix.EPOLLONESHOT) }
-func (p *poller) remove(fd int32)    { _ = p.set.control(unix.EPOLL_CTL_DEL, fd, 0) }
+func (p *poller) add(fd int32) error    { return p.set.control(unix.EPOLL_CTL_ADD, fd, eachArrival) }
+func (p *poller) unmute(fd int32) error { return p.set.control(unix.EPOLL_CTL_MOD, fd, eachArrival) }
+func (p *poller) mute(fd int32)         { _ = p.set.control(unix.EPOLL_CTL_MOD, fd, unix.EPOLLONESHOT) }
+func (p *poller) remove(fd int32)       { _ = p.set.control(unix.EPOLL_CTL_DEL, fd, 0) }
 
 // wake ends the current or the next wait.
 func (p *poller) wake() {

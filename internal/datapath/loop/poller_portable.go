@@ -52,18 +52,15 @@ func (p *poller) close() {
 }
 
 func (p *poller) add(fd int32) error {
-	defer p.wake()
-	return p.arm(fd)
-}
-
-func (p *poller) arm(fd int32) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.armed[fd] = struct{}{}
+	p.wake() // so that a wait in progress starts again with it
 	return nil
 }
 
-func (p *poller) disarm(fd int32) { p.remove(fd) }
+func (p *poller) unmute(fd int32) error { return p.add(fd) }
+func (p *poller) mute(fd int32)         { p.remove(fd) }
 
 func (p *poller) remove(fd int32) {
 	p.mu.Lock()
@@ -110,11 +107,8 @@ func (p *poller) collect(ready []int32, scratch *[]unix.PollFd, extra int32, mil
 	if n, _ := unix.Poll(fds, millis); n <= 0 {
 		return ready
 	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
 	for _, fd := range fds[1:] {
 		if fd.Revents != 0 {
-			delete(p.armed, fd.Fd)
 			ready = append(ready, fd.Fd)
 		}
 	}

@@ -9,7 +9,8 @@ import (
 )
 
 // Pool spreads links over one loop per P, so that thousands of sockets need
-// only a few goroutines. A loop ends with its last link. The zero Pool is ready.
+// only a few goroutines. The loops end with the last link of all, so that
+// short-lived links do not each start one. The zero Pool is ready.
 type Pool struct {
 	mu    sync.Mutex
 	loops []*pooled
@@ -37,7 +38,7 @@ func (p *Pool) Add(options Options, k link.Link, h Handler) (*Port, error) {
 			}
 		}
 	}
-	if most > 0 {
+	if most > 0 && (best == nil || best.links > 0) {
 		l, err := New(options)
 		if err != nil {
 			return nil, err
@@ -63,8 +64,14 @@ func (p *Pool) Remove(port *Port) {
 
 func (p *Pool) release(l *Loop) {
 	i := slices.IndexFunc(p.loops, func(o *pooled) bool { return o.Loop == l })
-	if p.loops[i].links--; p.loops[i].links == 0 {
-		p.loops = slices.Delete(p.loops, i, i+1)
-		l.Close()
+	p.loops[i].links--
+	if slices.ContainsFunc(p.loops, func(o *pooled) bool { return o.options == l.options && o.links > 0 }) {
+		return
 	}
+	p.loops = slices.DeleteFunc(p.loops, func(o *pooled) bool {
+		if o.options == l.options {
+			o.Close()
+		}
+		return o.options == l.options
+	})
 }

@@ -25,10 +25,11 @@ type Port struct {
 
 	// The rest belongs to the loop's lock.
 	active, dirty, failed bool
+	midway                bool // the last read stopped before the link was empty
+	heed                  heed
 	quiet                 int                                 // turns since the last packet
-	moved                 int                                 // packets in and out since the poller last watched
+	moved                 int                                 // packets in and out since it last joined the poller's set
 	attended              bool                                // by a reader, in the poller's place
-	detached              bool                                // out of the poller's set altogether
 	sent                  int                                 // by the running task
 	full                  bool                                // the running task was refused
 	heir                  func(f *link.Flow, datagram []byte) // sends for a link that was handed over
@@ -114,6 +115,7 @@ func (p *Port) flush() (pending bool) {
 func (p *Port) fail(err error) {
 	if !p.failed {
 		p.failed = true
+		p.loop.poller.remove(p.fd)
 		go p.handler.LinkFailed(err)
 	}
 }

@@ -19,6 +19,9 @@ func (l *Loop) prepareSleep(now, wake time.Duration) bool {
 	}
 	if nap := l.traffic.nap(now); nap > 0 {
 		wake = min(wake, now+nap)
+		for _, p := range l.active {
+			l.mute(p)
+		}
 	} else {
 		l.active = slices.DeleteFunc(l.active, l.watch)
 	}
@@ -68,6 +71,7 @@ func (l *Loop) Poll() {
 	if l.mu.TryLock() {
 		if !l.closing {
 			now, _ := l.turn(true)
+			l.wakeReaders()
 			l.polledAt.Store(int64(now))
 		}
 		l.mu.Unlock()

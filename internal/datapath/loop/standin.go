@@ -76,6 +76,7 @@ func (l *Loop) rouse() {
 	}
 	if l.roused {
 		l.catchUp()
+		l.wakeReaders()
 	}
 	l.roused = true
 	l.wake() // which also makes up for any event that catchUp took from it
@@ -86,8 +87,8 @@ func (l *Loop) rouse() {
 func (l *Loop) catchUp() {
 	const slice = 4 * time.Millisecond
 	start := mono.Now()
-	if at := &l.attendance; at.current != nil && at.facing != nil {
-		l.read(at.facing) // its reader is in the same queue
+	if at := &l.attendance; at.current != nil {
+		l.read(at.port) // its reader is in the same queue
 	}
 	if l.options.Pin {
 		// The goroutine waited in the kernel, and took its events with it to the queue.

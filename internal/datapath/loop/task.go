@@ -54,11 +54,11 @@ func (t *Task) WakeBy(from *Port, at time.Duration) {
 	}
 }
 
-// Run runs t on the caller's goroutine if its loop is between turns, which
-// saves waking a thread. Otherwise it is Wake. It must not be called in a turn.
+// Run runs t on the caller's goroutine, which saves waking a thread. If its loop
+// is in a turn or about to take one, it is Wake. It must not be called in a turn.
 func (t *Task) Run() {
 	l := t.Port().loop
-	if !l.mu.TryLock() {
+	if l.relay.running() || !l.mu.TryLock() {
 		t.Wake()
 		return
 	}

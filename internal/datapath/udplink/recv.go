@@ -56,6 +56,8 @@ type receiver struct {
 	clock stampClock
 	// bulky is set if the last read averaged a quarter of a slot or more.
 	bulky bool
+	// emptied is set if the last read left nothing, which spares the next.
+	emptied bool
 }
 
 // Recv implements link.Link. Datagrams that GRO joined share one stamp.
@@ -84,6 +86,10 @@ func (s *Socket) Recv(batch []link.Packet) (int, error) {
 
 // read refills b. It leaves b.count zero if nothing waits, or on an error.
 func (s *Socket) read(b *rxBatch) error {
+	if b.next, b.count = 0, 0; s.rx.emptied {
+		s.rx.emptied = false
+		return nil
+	}
 	headers := b.headers[:]
 	if s.rx.bulky {
 		headers = headers[:rxFullSlots]
@@ -92,14 +98,14 @@ func (s *Socket) read(b *rxBatch) error {
 		headers[i].Namelen = uint32(unsafe.Sizeof(rawAddr{}))
 		headers[i].SetControllen(len(b.control[i].bytes()))
 	}
-	b.next, b.count = 0, 0
 	for range maxReadErrors {
 		n, errno := s.receiveMessages(headers)
 		switch {
 		case errno == 0:
 			b.count = n
 			s.rx.bulky = totalBytes(headers[:n]) >= n*rxSlotBytes/4
-			s.rx.clock.observe(n < len(headers))
+			s.rx.emptied = n < len(headers)
+			s.rx.clock.observe(s.rx.emptied)
 			return nil
 		case errno == unix.EAGAIN:
 			s.rx.clock.drained = true

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/vishvananda/netlink"
@@ -57,9 +58,26 @@ func findLink(name string) (netlink.Link, error) {
 	return dev, err
 }
 
+// indexOf runs for every Dial, so it tries an ioctl, which is ten times quicker than
+// netlink but knows no long alternative name.
+func indexOf(name string) (int, error) {
+	if fd, err := unix.Socket(unix.AF_UNIX, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0); err == nil {
+		defer unix.Close(fd)
+		// The ioctl would drop what follows a colon, as it does for the labels of addresses.
+		if req, err := unix.NewIfreq(name); err == nil && !strings.Contains(name, ":") && unix.IoctlIfreq(fd, unix.SIOCGIFINDEX, req) == nil {
+			return int(req.Uint32()), nil
+		}
+	}
+	dev, err := findLink(name)
+	if err != nil {
+		return 0, err
+	}
+	return dev.Attrs().Index, nil
+}
+
 // Identify returns the ID of an interface of the calling thread's network namespace.
 func Identify(name string) (ID, error) {
-	dev, err := findLink(name)
+	index, err := indexOf(name)
 	var namespace unix.Stat_t
 	if err == nil {
 		err = unix.Stat(threadNamespace, &namespace)
@@ -67,7 +85,7 @@ func Identify(name string) (ID, error) {
 	if err != nil {
 		return ID{}, fmt.Errorf("AF_XDP on %s: %w", name, err)
 	}
-	return ID{namespace: namespace.Ino, index: dev.Attrs().Index}, nil
+	return ID{namespace: namespace.Ino, index: index}, nil
 }
 
 // inspect describes an interface, or says why AF_XDP would not work on it.

@@ -9,10 +9,24 @@ import (
 	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
 
-const cookiePeriod = 10 * time.Second
+// A cookie is good in the period in which it was made and in the next, and so is a pass.
+const (
+	cookiePeriod, passPeriod = 10 * time.Second, 10 * time.Minute
 
-// CookieLifetime is the longest that a cookie stays good.
-const CookieLifetime = 2 * cookiePeriod
+	// CookieLifetime and PassLifetime are the longest that each stays good.
+	CookieLifetime, PassLifetime = 2 * cookiePeriod, 2 * passPeriod
+)
+
+// proofDelay lets the report that proves an address ride on a request, if the client speaks first.
+const proofDelay = 200 * time.Microsecond
+
+// Pass spares a client the cookie's round trip, since its address has returned one lately.
+type Pass struct {
+	// Word is zero for none.
+	Word uint32
+	// RTT is what the handshake found that gave it.
+	RTT time.Duration
+}
 
 // Gate is a listener's side of the handshake up to the cookie's return. It
 // keeps no state, so it is safe for concurrent use.
@@ -21,13 +35,15 @@ type Gate struct {
 	Secret [16]byte
 }
 
-// Admit looks at a client's handshake. If that returns a good cookie, which
-// proves the client's address, admitted is true. Otherwise there may be a
-// reply, never longer than the request.
+// Admit looks at a client's handshake. If that returns a good cookie or pass,
+// admitted is true. Otherwise there may be a reply, never longer than the request.
 func (g *Gate) Admit(now time.Duration, from netip.AddrPort, h *wire.Handshake) (reply []byte, admitted bool) {
 	period := int64(now / cookiePeriod)
 	switch h.Step {
 	case wire.StepOpen:
+		if h.Asks && (h.Cookie == g.Pass(now, from.Addr()) || h.Cookie == g.Pass(now-passPeriod, from.Addr())) {
+			return nil, true
+		}
 		echo := echoOf(h, from.Addr())
 		echo.Cookie = g.cookie(period, from, h)
 		return echo.Marshal(), false
@@ -36,6 +52,12 @@ func (g *Gate) Admit(now time.Duration, from netip.AddrPort, h *wire.Handshake) 
 	default:
 		return nil, false
 	}
+}
+
+// Pass returns the word of a pass for any port of an address. No cookie is
+// made for the zero handshake, which has no socket ID.
+func (g *Gate) Pass(now time.Duration, addr netip.Addr) uint32 {
+	return max(g.cookie(int64(now/passPeriod), netip.AddrPortFrom(addr, 0), &wire.Handshake{}), 1)
 }
 
 // cookie hashes a secret and fields of fixed length, so no longer message can
@@ -69,15 +91,16 @@ func Refusal(h *wire.Handshake, peer netip.Addr, why wire.Reason) []byte {
 // Accept answers an admitted client, unless it asks for what we do not serve.
 // The greeting is to be sent now, and again for each repeat of h. Both
 // directions start from the client's ISN, as libudt demands.
-func Accept(p Proposal, h *wire.Handshake) (s Session, greeting []byte, ok bool) {
+func Accept(p Proposal, h *wire.Handshake, pass uint32) (s Session, greeting []byte, ok bool) {
 	if !p.suits(h) {
 		return Session{}, nil, false
 	}
 	p.ISN = h.ISN
 	reply := p.handshake(wire.StepConfirm, h.ID, min(p.MSS, int(h.MSS)))
-	reply.Cookie, reply.Offers = h.Cookie, h.Asks && !p.Plain
+	reply.Cookie, reply.Offers, reply.Pass = h.Cookie, h.Asks && !p.Plain, pass
 	s = p.session(h, int(reply.Window))
 	s.Extended, s.Unconfirmed = reply.Offers, !reply.Offers
+	s.Unproved = h.Step == wire.StepOpen
 	if h.Asks {
 		s.RTT = min(h.Stamp.Duration(), maxRTT)
 	}

@@ -37,6 +37,7 @@ type acks struct {
 	repeats  int
 	confirm  bool // the next ACK must be numbered
 	ping     bool
+	earned   bool   // by the data since the last, so that it goes before dueAt
 	limit    uint64 // the window's end, as last advertised
 
 	everyBytes                   int // payload that earns an ACK before its time
@@ -54,16 +55,22 @@ type acks struct {
 
 func (a *acks) soon(at time.Duration) { a.dueAt = min(a.dueAt, at) }
 
-func (a *acks) stored(in *Input, bytes int) {
+func (a *acks) wake() time.Duration {
+	if a.earned {
+		return 0
+	}
+	return a.dueAt
+}
+
+// stored notes new data. If that awaits an answer, the report waits for it too.
+func (a *acks) stored(in *Input, bytes int, awaitsAnswer bool) {
 	a.arrivedAt = in.At
 	a.pendingBytes += bytes
 	a.pendingPackets++
 	if in.CE {
 		a.marks++
 	}
-	if a.pendingBytes >= a.everyBytes || a.pendingPackets >= lightAckPackets {
-		a.dueAt = 0
-	}
+	a.earned = a.pendingBytes >= a.everyBytes && !awaitsAnswer || a.pendingPackets >= lightAckPackets
 }
 
 // ackDelay is the longest that data waits for an xdpudt end's report.
@@ -86,10 +93,13 @@ func (c *Conn) sendAcks(now time.Duration, out Output) {
 	a := &c.acks
 	c.checkFin(now)
 	repeat := now >= a.repeatAt
-	if now < a.dueAt && !repeat {
+	if now < a.wake() && !repeat {
 		return
 	}
 	news := a.pendingPackets > 0
+	if news && a.wake() > 0 {
+		c.riders.conversing = false // no answer came in time
+	}
 	numbered := repeat || a.confirm || now >= a.numberedAt+cc.SYN && (news || !c.session.Extended)
 	if !numbered && !c.session.Extended {
 		c.sendLightAck(now, out)
@@ -132,7 +142,7 @@ func (c *Conn) sendLightAck(now time.Duration, out Output) {
 		}
 		a.pendingPackets = 1 // the full ACK is still owed
 	}
-	a.pendingBytes, a.everyBytes, a.dueAt = 0, math.MaxInt32, Never
+	a.pendingBytes, a.everyBytes, a.dueAt, a.earned = 0, math.MaxInt32, Never, false
 	c.scheduleAck(now)
 }
 
@@ -154,7 +164,28 @@ func (c *Conn) measureArrivals(now time.Duration) {
 // sendAck sends a full ACK, or a report with the flags that our state implies
 // and any given.
 func (c *Conn) sendAck(now time.Duration, out Output, numbered bool, flags wire.Flags) bool {
-	a, r, limit := &c.acks, &c.receiver, c.windowLimit()
+	a, limit := &c.acks, c.windowLimit()
+	ack, number := c.makeAck(now, limit, flags), uint32(0)
+	if numbered {
+		number = a.number%math.MaxInt32 + 1
+	}
+	if !c.sendControl(out, wire.KindAck, number, c.stamp(now), ack.Append(c.scratch[:0])) {
+		return false
+	}
+	c.acked(now, limit)
+	if numbered {
+		if a.unconfirmed.Len() == maxUnconfirmed {
+			a.unconfirmed.Pop()
+		}
+		a.number, a.numberedAt = number, now
+		a.unconfirmed.Push(sentAck{number, now})
+	}
+	return true
+}
+
+// makeAck describes a window that ends at limit.
+func (c *Conn) makeAck(now time.Duration, limit uint64, flags wire.Flags) wire.Ack {
+	r := &c.receiver
 	packetBits := 8 * float64(c.session.PayloadBytes+c.cfg.OverheadBytes)
 	ack := wire.Ack{
 		Form:        wire.AckFull,
@@ -169,27 +200,17 @@ func (c *Conn) sendAck(now time.Duration, out Output, numbered bool, flags wire.
 		ack.Window = int32(limit - r.next)
 		c.extendAck(now, &ack, flags)
 	}
-	number := uint32(0)
-	if numbered {
-		number = a.number%math.MaxInt32 + 1
-	}
-	if !c.sendControl(out, wire.KindAck, number, c.stamp(now), ack.Append(c.scratch[:0])) {
-		return false
-	}
+	return ack
+}
 
-	a.dueAt, a.ping, a.pendingBytes, a.pendingPackets, a.sentAt = Never, false, 0, 0, now
+// acked follows the sending of what makeAck made.
+func (c *Conn) acked(now time.Duration, limit uint64) {
+	a, r := &c.acks, &c.receiver
+	a.dueAt, a.ping, a.earned, a.pendingBytes, a.pendingPackets, a.sentAt = Never, false, false, 0, 0, now
 	a.limit, r.granted = limit, max(r.granted, limit)
 	if upTo := min(r.refused, limit); upTo > r.reached {
 		c.addGap(now, upTo) // there is room now for what was refused
 	}
-	if numbered {
-		if a.unconfirmed.Len() == maxUnconfirmed {
-			a.unconfirmed.Pop()
-		}
-		a.number, a.numberedAt = number, now
-		a.unconfirmed.Push(sentAck{number, now})
-	}
-	return true
 }
 
 func (c *Conn) extendAck(now time.Duration, ack *wire.Ack, flags wire.Flags) {
@@ -201,7 +222,7 @@ func (c *Conn) extendAck(now time.Duration, ack *wire.Ack, flags wire.Flags) {
 	}
 	ack.Bytes, ack.Marks = uint32(c.traffic.BytesReceived), c.acks.marks
 	ack.SendNext = c.session.SendISN.Add(c.sender.next)
-	ack.Flags = flags | c.closeFlags() | wire.VerifiedFlags(c.arrivals.verified)
+	ack.Flags = flags | wire.FlagTakesRiders | c.closeFlags() | wire.VerifiedFlags(c.arrivals.verified)
 	if c.acks.ping {
 		ack.Flags |= wire.FlagPing
 	}

@@ -224,8 +224,10 @@ func (c *Conn) onFlags(now, at time.Duration, stamp wire.Micros, a *wire.Ack) {
 		c.endSending(ErrPeerClosed)
 	}
 	if a.Flags&wire.FlagBye != 0 {
-		c.finish(now, c.truncation())
-		k.phase, k.nextAt = phaseConfirming, 0
+		crossed := k.phase == phaseLeaving && k.tries > 0 // so ours will do for a confirmation
+		if c.finish(now, c.truncation()); !crossed {
+			k.phase, k.nextAt = phaseConfirming, 0
+		}
 	}
 }
 

@@ -72,6 +72,10 @@ type Session struct {
 	RTT time.Duration
 	// Unconfirmed is true if the peer may not know yet that it is connected.
 	Unconfirmed bool
+	// Unproved is true at a listener that took a pass for a cookie. Whoever once
+	// had the address could have sent that, so no data goes there before a report
+	// comes back. Proves is true at the other end, which sends one soon.
+	Unproved, Proves bool
 }
 
 // Input is one received datagram.

@@ -24,6 +24,7 @@ type Conn struct {
 	outbox   outbox
 	receiver receiver
 	acks     acks
+	riders   riders
 	gaps     gaps
 	arrivals arrivals
 	inbox    inbox
@@ -79,6 +80,13 @@ func New(now time.Duration, cfg Config, session Session) *Conn {
 	c.liveness = liveness{heardAt: now, askedAt: now, ranAt: now, waitingSince: Never}
 	if session.Unconfirmed {
 		c.liveness.holdUntil = now + confirmWait
+	}
+	if session.Unproved {
+		c.sender.peerLimit = 0
+	}
+	if session.Proves {
+		c.acks.dueAt = now + proofDelay
+		c.riders.onPeerFlags(wire.FlagTakesRiders, session.PayloadBytes) // as all do that give passes
 	}
 	c.SetMaxRate(now, cfg.MaxBytesPerSecond)
 	c.SetController(now, cfg.Controller)
@@ -187,7 +195,7 @@ func (c *Conn) NextWake() time.Duration {
 		return 0
 	}
 	_, sendAt := c.nextSend()
-	return min(sendAt, c.senderWake(), c.acks.dueAt, c.acks.repeatAt,
+	return min(sendAt, c.senderWake(), c.acks.wake(), c.acks.repeatAt,
 		c.nakWake(), c.mtu.nextAt, c.livenessWake())
 }
 

@@ -72,6 +72,7 @@ type Dialer struct {
 	sentAt     time.Duration  // of the first try
 	nextAt     time.Duration
 	rtt        time.Duration
+	pass       uint32 // from the listener
 
 	done    bool
 	session Session
@@ -104,6 +105,22 @@ func (d *Dialer) setStep(step wire.Step) {
 	d.tries, d.nextAt = 0, 0
 }
 
+// Show has a client that has sent nothing yet start with a pass. A listener
+// that does not take it answers with a cookie, as it would have without.
+func (d *Dialer) Show(pass Pass) {
+	if pass.Word != 0 && !d.proposal.Plain {
+		d.mine.Asks, d.mine.Cookie, d.mine.Stamp = true, pass.Word, wire.ToMicros(pass.RTT)
+	}
+}
+
+// Pass returns what a client that has connected may Show next time.
+func (d *Dialer) Pass() Pass {
+	if d.pass == 0 {
+		return Pass{}
+	}
+	return Pass{d.pass, d.rtt}
+}
+
 // NextWake returns when Transmit next has a packet.
 func (d *Dialer) NextWake() time.Duration {
 	if d.done {
@@ -123,7 +140,7 @@ func (d *Dialer) Transmit(now time.Duration) []byte {
 	if d.tries == 0 {
 		d.sentAt = now
 	}
-	if d.mine.Step == wire.StepOpen {
+	if d.mine.Step == wire.StepOpen && !d.mine.Asks {
 		d.mine.Stamp = wire.ToMicros(now)
 	}
 	d.tries++
@@ -168,7 +185,7 @@ func (d *Dialer) onListener(now time.Duration, h *wire.Handshake) {
 	case h.Step == wire.StepRefused:
 		d.done, d.err = true, cmp.Or(refusals[h.Reason], ErrRefused)
 	case h.Step == wire.StepOpen && d.mine.Step == wire.StepOpen:
-		if rtt := wire.ToMicros(now).Sub(h.Stamp); h.Stamp != 0 && rtt >= 0 && rtt <= now-d.sentAt {
+		if rtt := wire.ToMicros(now).Sub(h.Stamp); h.Stamp != 0 && !d.mine.Asks && rtt >= 0 && rtt <= now-d.sentAt {
 			d.sample(rtt)
 		} else if d.tries == 1 {
 			d.sample(now - d.sentAt)
@@ -180,6 +197,7 @@ func (d *Dialer) onListener(now time.Duration, h *wire.Handshake) {
 			d.sample(now - d.sentAt)
 		}
 		d.connect(h)
+		d.pass, d.session.Proves = h.Pass, d.mine.Step == wire.StepOpen && d.session.Extended
 	}
 }
 

@@ -40,8 +40,11 @@ func (c *Conn) onAck(now time.Duration, in *Input, h wire.Header, body []byte) b
 		c.recovery.ack2, c.recovery.ack2Due = h.Info, true
 	}
 	if c.session.Extended {
+		c.riders.onPeerFlags(a.Flags, c.session.PayloadBytes)
 		c.onReport(now, in.At, h.Stamp, n, &a)
-	} else if n >= s.acked {
+		return a.Flags&wire.FlagRides == 0 || c.onRidden(in, body[wire.AckReport:])
+	}
+	if n >= s.acked {
 		c.onPlainAck(now, in.At, n, &a)
 	}
 	return true
@@ -88,6 +91,9 @@ func (c *Conn) onReport(now, at time.Duration, stamp wire.Micros, n uint64, a *w
 	}
 	c.arrivals.peerVerified, c.arrivals.peerTells = a.Flags.Verified()
 	c.onFlags(now, at, stamp, a)
+	if c.closing.phase == phaseOpen && !c.Unacked() {
+		c.runController(now) // which is all that a turn would do
+	}
 }
 
 // unstamp returns when we sent a timestamp, rounded down to a microsecond.

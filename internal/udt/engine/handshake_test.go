@@ -44,7 +44,7 @@ func shake(t *testing.T, c, s Proposal, lost uint) (dialled, accepted Session, e
 		}
 		if admitted {
 			var ok bool
-			if accepted, reply, ok = Accept(s, h); !ok {
+			if accepted, reply, ok = Accept(s, h, 0); !ok {
 				reply = Refusal(h, clientAddr.Addr(), wire.ReasonIncompatible)
 			}
 		}

@@ -71,7 +71,7 @@ func (c *Conn) onData(in *Input, h wire.Header, body []byte) bool {
 		if c.session.Messages {
 			c.sortMessages(n, wire.MessageWord(h.Info))
 		}
-		c.acks.stored(in, len(body))
+		c.acks.stored(in, len(body), c.riders.conversing && len(body) < c.session.PayloadBytes)
 	}
 	if c.acks.dueAt == Never {
 		c.scheduleAck(in.At)

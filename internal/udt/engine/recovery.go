@@ -116,6 +116,7 @@ func (c *Conn) sendRepairs(now time.Duration, out Output, most int) (packets, by
 			r.repairedBelow = max(r.repairedBelow, n+1)
 		}
 		c.suspectMTU(now, rec)
+		c.riders.onResent(n, int(rec.size))
 		packets++
 		bytes += int(rec.size)
 	}

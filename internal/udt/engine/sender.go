@@ -198,7 +198,11 @@ func (c *Conn) sendFresh(now time.Duration, out Output, n int) (packets, bytes i
 			// much as 100 ms later if nothing follows it.
 			body = body[:len(body)-1]
 		}
-		if len(body) == 0 || !c.sendData(out, s.next, word, stamp, body) {
+		if len(body) == 0 {
+			break
+		}
+		ridden := c.mayRide(now, len(body))
+		if ridden && !c.sendWithRider(now, out, s.next, word, body) || !ridden && !c.sendData(out, s.next, word, stamp, body) {
 			break
 		}
 		s.records.Push(record{offset: s.offset, sentAt: now, word: word, size: uint16(len(body))})
@@ -238,9 +242,12 @@ func (c *Conn) cutPacket(now time.Duration) ([]byte, wire.MessageWord) {
 	return s.buf.Slice(s.offset, s.payloadBytes), wire.MessageFirst | wire.MessageLast | wire.NthMessage(s.next)
 }
 
+func (c *Conn) dataHeader(n uint64, word wire.MessageWord, stamp wire.Micros) wire.Header {
+	return wire.Header{Lead: uint32(c.session.SendISN.Add(n)), Info: uint32(word), Stamp: stamp, Dest: c.session.PeerID}
+}
+
 func (c *Conn) sendData(out Output, n uint64, word wire.MessageWord, stamp wire.Micros, body []byte) bool {
-	seq := c.session.SendISN.Add(n)
-	wire.Header{Lead: uint32(seq), Info: uint32(word), Stamp: stamp, Dest: c.session.PeerID}.Put(&c.head)
+	c.dataHeader(n, word, stamp).Put(&c.head)
 	c.mtu.noteSent(len(body))
 	return out.Send(c.head[:], body)
 }

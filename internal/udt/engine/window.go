@@ -75,7 +75,7 @@ func (c *Conn) checkWindow() bool {
 	if limit <= a.limit || limit-a.limit < (limit-r.next)/2 {
 		return false
 	}
-	wasDue := a.dueAt == 0
+	wasDue := a.wake() == 0
 	a.dueAt, a.confirm = 0, a.confirm || !wasDue || a.limit <= r.next
 	return !wasDue
 }

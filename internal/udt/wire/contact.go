@@ -7,7 +7,14 @@ const (
 	FlagAway
 	// FlagHeld says that a message is held back until one does, and asks for a report then.
 	FlagHeld
+	// FlagTakesRiders says that the sender understands FlagRides.
+	FlagTakesRiders
+	// FlagRides says that a whole data packet follows the report.
+	FlagRides
 )
+
+// RiderBytes is what a report adds to the data packet that it rides on.
+const RiderBytes = HeaderBytes + int(AckReport)
 
 // The packets by which an end learns that its peer has restarted or moved. Each
 // is a bare header, so none is longer than the packet that provoked it.

@@ -59,6 +59,9 @@ type Handshake struct {
 	// Offers puts Mark after the body. A libudt listener would drop such a
 	// packet, but its clients and rendezvous peers read past it.
 	Offers bool
+	// Pass follows that Mark unless it is zero. The client may return it as the
+	// Cookie of a later StepOpen, beside Asks.
+	Pass uint32
 }
 
 // Marshal encodes h.
@@ -67,7 +70,7 @@ func (h *Handshake) Marshal() []byte {
 	if h.Asks {
 		head.Info = Mark
 	}
-	b := make([]byte, HeaderBytes, HeaderBytes+handshakeBytes+4)
+	b := make([]byte, HeaderBytes, HeaderBytes+handshakeBytes+8)
 	head.Put((*[HeaderBytes]byte)(b))
 	b = appendWords(b, h.Version, uint32(h.Type), uint32(h.ISN), uint32(h.MSS), uint32(h.Window),
 		uint32(h.Step), uint32(h.ID), h.Cookie)
@@ -81,6 +84,9 @@ func (h *Handshake) Marshal() []byte {
 	b = append(b, ip[:]...)
 	if h.Offers {
 		b = appendWords(b, Mark)
+	}
+	if h.Offers && h.Pass != 0 {
+		b = appendWords(b, h.Pass)
 	}
 	return b
 }
@@ -108,6 +114,9 @@ func ParseHandshake(head Header, body []byte) (Handshake, bool) {
 		Stamp:   head.Stamp,
 		Asks:    head.Info == Mark,
 		Offers:  len(body) >= handshakeBytes+4 && be.Uint32(body[handshakeBytes:]) == Mark,
+	}
+	if h.Offers && len(body) >= handshakeBytes+8 {
+		h.Pass = be.Uint32(body[handshakeBytes+4:])
 	}
 	if h.Step == StepRefused && !h.Asks {
 		h.Reason = Reason(head.Info)

@@ -77,6 +77,11 @@ func (h Header) Put(b *[HeaderBytes]byte) {
 	be.PutUint32(b[12:], uint32(h.Dest))
 }
 
+// Append encodes h.
+func (h Header) Append(b []byte) []byte {
+	return appendWords(b, h.Lead, h.Info, uint32(h.Stamp), uint32(h.Dest))
+}
+
 // IsData tells a data packet from a control packet.
 func (h Header) IsData() bool { return h.Lead&controlBit == 0 }
 

@@ -1,0 +1,41 @@
+package xdpudt
+
+import (
+	"net/netip"
+	"sync"
+
+	"github.com/xdpudt/xdpudt/internal/datapath/mono"
+	"github.com/xdpudt/xdpudt/internal/udt/engine"
+)
+
+// acquaintances is what the process remembers of its peers. It outlives the
+// endpoints, since the function Dial makes one for each connection.
+var acquaintances struct {
+	sync.Mutex
+	passes recent[acquaintance, engine.Pass]
+}
+
+// acquaintance is a peer as one of our addresses sees it.
+type acquaintance struct {
+	namespace string
+	local     netip.Addr
+	peer      netip.AddrPort
+}
+
+func (d *dial) listener() acquaintance {
+	return acquaintance{d.endpoint.namespace, d.route.flow.Local.Addr(), d.route.flow.Remote}
+}
+
+// pass returns the one that the listener last gave. It may have expired, which costs nothing.
+func (a acquaintance) pass() engine.Pass {
+	acquaintances.Lock()
+	defer acquaintances.Unlock()
+	pass, _ := acquaintances.passes.get(a)
+	return pass
+}
+
+func (a acquaintance) keepPass(pass engine.Pass) {
+	acquaintances.Lock()
+	defer acquaintances.Unlock()
+	acquaintances.passes.put(mono.Now(), engine.PassLifetime, a, pass)
+}

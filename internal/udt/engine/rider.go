@@ -1,0 +1,73 @@
+package engine
+
+import (
+	"time"
+
+	"github.com/xdpudt/xdpudt/cc"
+	"github.com/xdpudt/xdpudt/internal/udt/wire"
+)
+
+// riders saves a conversation half of its packets: the report that is owed
+// rides in front of the next short data packet, in the same datagram.
+type riders struct {
+	// mostBytes is the largest payload that a report may ride on. It is zero
+	// until the peer has said that it understands.
+	mostBytes int
+	// latest is one more than the number of the last packet that had a rider.
+	latest uint64
+	// conversing is true if this end lately answered data within an ackDelay.
+	conversing bool
+}
+
+// onPeerFlags notes whether the peer takes riders.
+func (r *riders) onPeerFlags(flags wire.Flags, payloadBytes int) {
+	if r.mostBytes == 0 && flags&wire.FlagTakesRiders != 0 {
+		r.mostBytes = payloadBytes - wire.RiderBytes
+	}
+}
+
+// onResent keeps riders to what any path carries, once one may have been lost.
+// Repairs go without, so a path too narrow only for riders would never be found out.
+func (r *riders) onResent(n uint64, payloadBytes int) {
+	const safeBytes = MinMSS - MSSOverhead - wire.RiderBytes
+	if n < r.latest && payloadBytes > safeBytes && payloadBytes <= r.mostBytes {
+		r.mostBytes = safeBytes
+	}
+}
+
+// mayRide reports whether a report is to ride on a new packet. A ping has to
+// follow the burst that it tells of, and a confirmation needs a number.
+func (c *Conn) mayRide(now time.Duration, payloadBytes int) bool {
+	a := &c.acks
+	if payloadBytes > min(c.riders.mostBytes, c.sender.payloadBytes-wire.RiderBytes) {
+		return false
+	}
+	c.riders.conversing = a.arrivedAt != 0 && now-a.arrivedAt < c.ackDelay()
+	return a.dueAt != Never && !a.ping && !a.confirm
+}
+
+// sendWithRider sends packet n behind a report. That asks for no ACK2, since
+// the packet itself measures the round trip.
+func (c *Conn) sendWithRider(now time.Duration, out Output, n uint64, word wire.MessageWord, body []byte) bool {
+	if a := &c.acks; a.pendingPackets > 0 && now >= a.numberedAt+cc.SYN {
+		c.measureArrivals(now)
+		a.numberedAt = now
+	}
+	stamp, limit := c.stamp(now), c.windowLimit()
+	report := c.makeAck(now, limit, wire.FlagRides)
+	head := wire.Header{Lead: uint32(wire.KindAck), Stamp: stamp, Dest: c.session.PeerID}.Append(c.scratch[:0])
+	head = c.dataHeader(n, word, stamp).Append(report.Append(head))
+	if !out.Send(head, body) {
+		return false
+	}
+	c.mtu.noteSent(len(body))
+	c.riders.latest = n + 1
+	c.acked(now, limit)
+	return true
+}
+
+// onRidden takes the data packet behind a report, and reports whether it was valid.
+func (c *Conn) onRidden(in *Input, packet []byte) bool {
+	h, body, ok := wire.Parse(packet)
+	return ok && h.IsData() && (c.closing.phase >= phaseResetting || c.onData(in, h, body))
+}
