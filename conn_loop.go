@@ -55,6 +55,7 @@ func (r *runner) Turn(now time.Duration, p *loop.Port, limit int) time.Duration 
 	c.route.flow.ECT = c.engine.ECN()
 	c.route.flow.Singly = c.engine.Singly(now)
 	c.engine.SetHostBurst(p.CrowdBurst())
+	c.engine.SetWriterAtHand(c.task.Drives(loop.Sending))
 	c.engine.Transmit(now, r, limit)
 	if c.route.bypasses() && now-c.suspectedAt > suspectEvery && c.engine.Silent() {
 		c.suspectedAt = now
@@ -117,7 +118,9 @@ func (c *Conn) receive(now time.Duration, p *loop.Port, run []link.Packet) {
 		c.stamps = StampXDP
 	}
 	move := !viaSocket && c.route.bypasses() && c.strayed(now, p)
-	if c.reader.waiting && len(run) < bulkRun && c.engine.Readable() {
+	if len(run) >= bulkRun && !wire.IsControl(run[0].Data) {
+		p.ReceivedBurst(now, &c.task)
+	} else if c.reader.waiting && c.engine.Readable() {
 		c.reader.enlist(p)
 	}
 	c.notify()

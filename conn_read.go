@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/xdpudt/xdpudt/internal/datapath/loop"
 	"github.com/xdpudt/xdpudt/internal/datapath/mono"
 )
 
@@ -96,7 +97,11 @@ func (c *Conn) awaitData() error {
 				c.task.Wake()
 			}
 		}
+		if first {
+			c.task.Release(loop.Sending) // what was written may be the question
+		}
 		switch {
+		case c.task.MayDrive(loop.Receiving) && c.driveRead():
 		case !first:
 			c.reader.wait()
 		case c.spin:

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/xdpudt/xdpudt/internal/datapath/loop"
 	"github.com/xdpudt/xdpudt/internal/datapath/mono"
 	"github.com/xdpudt/xdpudt/internal/udt/buffer"
 	"github.com/xdpudt/xdpudt/internal/udt/engine"
@@ -85,7 +86,7 @@ func (c *Conn) write(bufs [][]byte) (written int64, err error) {
 			return written, err
 		}
 		written += int64(filled)
-		if more() && c.hasten() {
+		if more() && !c.driveWrite() && c.hasten() {
 			c.task.Wake()
 		}
 	}
@@ -101,8 +102,13 @@ func (c *Conn) reserve() ([]byte, error) {
 		if space, err := c.engine.Reserve(); len(space) > 0 || err != nil {
 			return space, err
 		}
-		c.writer.wait()
+		c.awaitRoom()
 	}
+}
+
+func (c *Conn) awaitRoom() {
+	c.task.Release(loop.Sending)
+	c.writer.wait()
 }
 
 func (c *Conn) commit(n int) error {
@@ -114,7 +120,7 @@ func (c *Conn) commit(n int) error {
 }
 
 func (c *Conn) unlockAfterWrite(bytes int64) {
-	due := c.hasten()
+	due := !c.driveWrite() && c.hasten()
 	c.mu.Unlock()
 	switch {
 	case due && bytes <= inlineBytes:
@@ -166,7 +172,7 @@ func (c *Conn) writeDraft(draft *buffer.Draft, filled []byte) (int64, error) {
 	}
 	defer c.writer.leave()
 	for c.writer.interruption() == nil && c.engine.QueueFull() {
-		c.writer.wait()
+		c.awaitRoom()
 	}
 	if c.writer.interruption() == nil && c.engine.Adopt(draft, len(filled)) {
 		return int64(len(filled)), nil
@@ -214,7 +220,7 @@ func (c *Conn) WriteMessage(p []byte, opt MessageOptions) error {
 		if c.engine.AwaitRoom(); c.hasten() {
 			c.task.Wake()
 		}
-		c.writer.wait()
+		c.awaitRoom()
 	}
 }
 
@@ -229,6 +235,7 @@ func (c *Conn) Flush(ctx context.Context) error {
 	})()
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	c.task.Release(loop.Sending)
 	c.flushers++
 	defer func() { c.flushers-- }()
 	for written, wasClosed := c.engine.Written(), c.closed; ; c.flushed.Wait() {

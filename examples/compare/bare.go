@@ -29,13 +29,15 @@ const (
 )
 
 // rawStream blasts through xdpudt's own XDP program and AF_XDP socket, in the
-// same mode. It copies no payload and computes no checksum, at either end.
+// same mode. It computes no checksum, and as a rule touches no payload, at either end.
 type rawStream struct {
 	program *bpf.Program // kept, since it detaches when collected
 	socket  *afxdp.Socket
 	mtu     int
 	headers []byte
 	frames  [batchFrames][]byte
+	// copies has each payload pass once between the caller's block and the frame.
+	copies bool
 }
 
 func (o order) connectRaw() (stream, error) {
@@ -43,7 +45,7 @@ func (o order) connectRaw() (stream, error) {
 	if err != nil {
 		return stream{}, err
 	}
-	s := &rawStream{mtu: dev.MTU}
+	s := &rawStream{mtu: dev.MTU, copies: o.RawCopies}
 	cfg := afxdp.Config{Ifindex: dev.Index, Mode: afxdp.Copy, TxFrames: txFrames, FrameBytes: frame.EthernetBytes + s.mtu}
 	jumbo := cfg.FrameBytes > afxdp.MaxSingleBufferBytes
 	if s.program, err = bpf.Load(bpf.Options{Ifindex: dev.Index, Queues: 1, MultiBuffer: jumbo}); err != nil {
@@ -72,14 +74,22 @@ func (o order) connectRaw() (stream, error) {
 	return stream{ReadWriter: s}, err
 }
 
-// Write sends one batch, whatever p holds.
+// place returns the part of a block that goes with frame i of a batch.
+func (s *rawStream) place(block []byte, i int) []byte {
+	size := s.mtu - ipUDPBytes
+	return block[i%(len(block)/size)*size:][:size]
+}
+
+// Write sends one batch, however long p is.
 func (s *rawStream) Write(p []byte) (int, error) {
-	for range batchFrames {
+	for i := range batchFrames {
 		slot := s.socket.Reserve()
 		if slot == nil {
 			break
 		}
-		copy(slot, s.headers)
+		if copy(slot, s.headers); s.copies {
+			copy(slot[len(s.headers):], s.place(p, i))
+		}
 		s.socket.Commit(frame.EthernetBytes + s.mtu)
 	}
 	_, err := s.socket.Flush()
@@ -88,9 +98,12 @@ func (s *rawStream) Write(p []byte) (int, error) {
 
 // Read counts one batch. It naps rather than polls, which spares the sender the
 // cost of waking it.
-func (s *rawStream) Read([]byte) (int, error) {
+func (s *rawStream) Read(p []byte) (int, error) {
 	for {
 		if n := s.socket.Receive(s.frames[:]); n > 0 {
+			for i := 0; i < n && s.copies; i++ {
+				copy(s.place(p, i), s.frames[i])
+			}
 			return n * (s.mtu - ipUDPBytes - udtBytes), nil
 		}
 		_ = unix.Nanosleep(&unix.Timespec{Nsec: 100e3}, nil) // an early return is harmless

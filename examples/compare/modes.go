@@ -51,6 +51,8 @@ var linkModes = []mode{
 		{name: "xdp-9000", title: "xdpudt, AF_XDP, MTU 9000", setup: setup{Transport: overXDP}, mtu: 9000},
 		{name: "raw", title: "raw AF_XDP blast, no protocol", setup: setup{Transport: overRaw}},
 		{name: "raw-9000", title: "raw AF_XDP blast, MTU 9000", setup: setup{Transport: overRaw}, mtu: 9000},
+		{name: "raw-copy", title: "raw AF_XDP blast, payload copied once at each end", setup: setup{Transport: overRaw, RawCopies: true}},
+		{name: "raw-copy-9000", title: "the same, MTU 9000", setup: setup{Transport: overRaw, RawCopies: true}, mtu: 9000},
 		original,
 		{name: "libudt-default", title: "libudt, default buffers", setup: setup{Transport: overLibudt}},
 		quicGo,

@@ -42,7 +42,9 @@ type setup struct {
 	LibudtBufferBytes int
 	// DatagramBytes is the raw blast's UDP payload. Zero fills the MTU.
 	DatagramBytes int
-	TLS           bool
+	// RawCopies has the raw blast copy its payload once at each end.
+	RawCopies bool
+	TLS       bool
 	// OnePort dials every connection from the same Endpoint.
 	OnePort bool
 	// Conns and AnswerBytes size a storage node's jobs.

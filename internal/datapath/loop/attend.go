@@ -75,7 +75,7 @@ func (a *Attendant) Attend(t *Task) {
 	defer l.mu.Unlock()
 	l.attendance.current, l.attendance.port, p.attended = nil, nil, false
 	if p.midway {
-		l.activate([]int32{p.fd})
+		l.enliven(p)
 		l.wake()
 	} else if !p.active {
 		l.watch(p)
@@ -158,7 +158,7 @@ func (l *Loop) serveAttendant(faced bool) bool {
 	if p.failed || a.called.Load() || faced && l.attendance.facing != p {
 		return true
 	}
-	more := l.read(p)
+	more := l.read(p, readsPerTurn)
 	l.wakeReaders()
 	now := mono.Now()
 	l.runDue(now)

@@ -2,6 +2,8 @@
 
 package loop
 
+import "time"
+
 import "errors"
 
 // lookout needs epoll. Without one, readers leave the waiting to the loop.
@@ -15,3 +17,10 @@ func (*lookout) wait(func(uintptr) bool) {}
 func (*lookout) interrupt()              {}
 func (*lookout) resume()                 {}
 func (*lookout) close()                  {}
+
+// alarm needs a finer timer than this system's poller has.
+type alarm struct{}
+
+func newAlarm() *alarm             { return nil }
+func (*alarm) close()              {}
+func (*alarm) sleep(time.Duration) {}

@@ -62,6 +62,8 @@ type Loop struct {
 	attendance attendance
 	readers    []Reader // enlisted in this turn
 	lingering  lingering
+	stream     stream
+	driving    driving
 	closing    bool
 	roused     bool // by the stand-in, since the goroutine's last turn
 	// sleepUntil is when the next turn is due, or zero if the loop is not going to sleep.
@@ -116,10 +118,13 @@ func (l *Loop) Close() {
 	l.mu.Lock()
 	l.closing = true
 	l.wake()
-	k := l.attendance.lookout
+	k, a := l.attendance.lookout, l.driving.alarm
 	l.mu.Unlock()
 	if k != nil {
 		k.close()
+	}
+	if a != nil {
+		a.close()
 	}
 	<-l.stopped
 }
@@ -142,8 +147,12 @@ func (l *Loop) run() {
 			l.lingering.begin(mono.Now())
 		}
 		relayed = l.prepareRelay()
-		lingers := l.lingering.goesOn(now)
-		sleep, crowded := !relayed && !lingers && wake > now && l.prepareSleep(now, wake), l.crowd.burst > 0
+		driven := l.standsBy(now)
+		if driven {
+			wake = l.driving.until
+		}
+		lingers := l.lingering.goesOn(now) && !driven
+		sleep, crowded := !relayed && !lingers && wake > now && l.prepareSleep(now, wake, driven), l.crowd.burst > 0
 		l.mu.Unlock()
 
 		switch {
@@ -173,7 +182,12 @@ func (l *Loop) turn(poll bool) (now, wake time.Duration) {
 	if poll {
 		l.pollLinks()
 	}
-	more := l.receive()
+	return l.serve(readsPerTurn)
+}
+
+// serve is a turn that reads up to so many batches from each active link.
+func (l *Loop) serve(batches int) (now, wake time.Duration) {
+	more := l.receive(batches)
 	l.takePosted()
 	now = mono.Now()
 	l.runDue(now)
@@ -213,6 +227,9 @@ func (l *Loop) runTask(now time.Duration, t *Task, limit int) int {
 	// A task that is ready again queues behind those that have been waiting.
 	l.tasks.set(t, max(wake, now))
 	l.traffic.sent(now, p.sent)
+	if p.sent >= heavyPackets {
+		l.stream.burst(now, t, Sending)
+	}
 	l.crowd.note(now, &t.tally, p.sent)
 	if p.sent > 0 && !p.dirty {
 		p.dirty = true

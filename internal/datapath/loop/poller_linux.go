@@ -79,6 +79,11 @@ func (p *poller) wakeBy(now, at time.Duration) {
 	if at == never || p.timerAt > now && p.timerAt <= at {
 		return
 	}
+	p.wakeAt(now, at)
+}
+
+// wakeAt sets the timer, also for later than it was.
+func (p *poller) wakeAt(now, at time.Duration) {
 	p.timerAt = at
 	spec := unix.ItimerSpec{Value: unix.NsecToTimespec(int64(max(at-now, 1)))}
 	_ = unix.TimerfdSettime(p.timer, 0, &spec, nil)

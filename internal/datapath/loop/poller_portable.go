@@ -75,6 +75,10 @@ func (p *poller) wakeBy(now, at time.Duration) {
 	if set := time.Duration(p.timerAt.Load()); at == never || set > now && set <= at {
 		return
 	}
+	p.wakeAt(now, at)
+}
+
+func (p *poller) wakeAt(_, at time.Duration) {
 	p.timerAt.Store(int64(max(at, 1)))
 	p.wake() // so that a wait in progress starts again with the new time
 }

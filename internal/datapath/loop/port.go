@@ -26,6 +26,7 @@ type Port struct {
 	// The rest belongs to the loop's lock.
 	active, dirty, failed bool
 	midway                bool // the last read stopped before the link was empty
+	backlogged            bool // the last batch was a large one
 	heed                  heed
 	quiet                 int                                 // turns since the last packet
 	moved                 int                                 // packets in and out since it last joined the poller's set

@@ -9,7 +9,7 @@ import (
 
 // prepareSleep sets up the wait until wake, or reports false if the loop is
 // to go round again.
-func (l *Loop) prepareSleep(now, wake time.Duration) bool {
+func (l *Loop) prepareSleep(now, wake time.Duration, driven bool) bool {
 	if l.options.Spin {
 		return now < time.Duration(l.polledAt.Load())+relief && l.setSleeping(true)
 	}
@@ -17,7 +17,9 @@ func (l *Loop) prepareSleep(now, wake time.Duration) bool {
 	if now = mono.Now(); wake <= now || !l.setSleeping(true) {
 		return false
 	}
-	if nap := l.traffic.nap(now); nap > 0 {
+	if driven {
+		l.active = slices.DeleteFunc(l.active, func(p *Port) bool { return p != l.driving.port && !p.midway && l.watch(p) })
+	} else if nap := l.traffic.nap(now); nap > 0 {
 		wake = min(wake, now+nap)
 		for _, p := range l.active {
 			l.mute(p)

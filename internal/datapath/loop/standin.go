@@ -88,7 +88,7 @@ func (l *Loop) catchUp() {
 	const slice = 4 * time.Millisecond
 	start := mono.Now()
 	if at := &l.attendance; at.current != nil {
-		l.read(at.port) // its reader is in the same queue
+		l.read(at.port, readsPerTurn) // its reader is in the same queue
 	}
 	if l.options.Pin {
 		// The goroutine waited in the kernel, and took its events with it to the queue.

@@ -9,6 +9,8 @@ import (
 const (
 	// quietTurns without a packet hand a link back to the poller.
 	quietTurns = 16
+	// A link may cut a batch of jumbo frames short at backlogBytes or more.
+	backlogBytes = 128 << 10
 	// detachPackets take a link out of the poller's set until it pauses. Even
 	// muted, it would cost the kernel a callback and a lock per packet.
 	detachPackets = 4 * batchPackets
@@ -39,18 +41,24 @@ func (l *Loop) pollLinks() {
 
 func (l *Loop) activate(fds []int32) {
 	for _, fd := range fds {
-		if p := l.ports[fd]; p != nil && !p.active {
-			p.active, p.quiet = true, 0
-			l.active = append(l.active, p)
+		if p := l.ports[fd]; p != nil {
+			l.enliven(p)
 		}
 	}
 }
 
+func (l *Loop) enliven(p *Port) {
+	if !p.active {
+		p.active, p.quiet = true, 0
+		l.active = append(l.active, p)
+	}
+}
+
 // receive reads the active links, and reports whether one may hold more.
-func (l *Loop) receive() (more bool) {
+func (l *Loop) receive(batches int) (more bool) {
 	for _, p := range l.active {
 		p.quiet++
-		more = l.read(p) || more
+		more = l.read(p, batches) || more
 		if p.moved >= detachPackets && p.heed != detached {
 			p.heed = detached
 			l.poller.remove(p.fd)
@@ -59,16 +67,18 @@ func (l *Loop) receive() (more bool) {
 	return more
 }
 
-func (l *Loop) read(p *Port) (more bool) {
+func (l *Loop) read(p *Port, batches int) (more bool) {
 	// A zero that ends an earlier turn's batches says nothing of the time since.
 	stale := p.midway
 	p.midway = false
-	for range readsPerTurn {
+	for batches > 0 {
 		if p.failed {
 			return false
 		}
 		n, err := p.link.Recv(l.batch[:])
+		p.backlogged = n == batchPackets || n > 0 && n*len(l.batch[0].Data) >= backlogBytes
 		if n > 0 {
+			batches--
 			now := mono.Now()
 			p.quiet, p.moved = 0, p.moved+n
 			l.traffic.received(now, l.batch[:n])

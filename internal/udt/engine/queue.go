@@ -32,3 +32,17 @@ func (c *Conn) lendable() int {
 	}
 	return c.bufferRoom()
 }
+
+// Unsent returns how many bytes wait to be sent, and when the next may leave.
+// Only an ACK can move that from Never.
+func (c *Conn) Unsent() (bytes int, at time.Duration) {
+	if c.closing.phase != phaseOpen || c.liveness.holdUntil > 0 {
+		return c.sender.unsentBytes(), Never
+	}
+	_, at = c.nextSend()
+	return c.sender.unsentBytes(), at
+}
+
+// SetWriterAtHand says whether the writer calls Transmit itself between writes.
+// An empty queue then shows a busy host, not an idle application.
+func (c *Conn) SetWriterAtHand(atHand bool) { c.sender.writerAtHand = atHand }

@@ -50,9 +50,10 @@ type sender struct {
 	bookedBytes int
 	bookedAt    time.Duration
 
-	limit      Limit
-	limitSince time.Duration
-	limited    LimitTimes
+	writerAtHand bool
+	limit        Limit
+	limitSince   time.Duration
+	limited      LimitTimes
 }
 
 func (s *sender) record(n uint64) *record { return s.records.At(int(n - s.acked)) }
@@ -138,6 +139,9 @@ func (c *Conn) sendBurst(now time.Duration, out Output, limit int) int {
 
 	held, at := c.nextSend()
 	if at <= now && s.pacer.Behind(now) && (!c.capped() || s.capPacer.Behind(now) && s.bookedAt <= now) {
+		held = LimitHost
+	}
+	if held == LimitApplication && s.writerAtHand {
 		held = LimitHost
 	}
 	s.limit = held
