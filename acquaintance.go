@@ -13,6 +13,12 @@ import (
 var acquaintances struct {
 	sync.Mutex
 	passes recent[acquaintance, engine.Pass]
+	hosts  map[acquaintance]*peerHost // by port zero, while they have connections
+}
+
+type peerHost struct {
+	engine.PeerHost
+	conns int
 }
 
 // acquaintance is a peer as one of our addresses sees it.
@@ -38,4 +44,29 @@ func (a acquaintance) keepPass(pass engine.Pass) {
 	acquaintances.Lock()
 	defer acquaintances.Unlock()
 	acquaintances.passes.put(mono.Now(), engine.PassLifetime, a, pass)
+}
+
+// join counts a connection to a host, until leave.
+func (a acquaintance) join() *engine.PeerHost {
+	acquaintances.Lock()
+	defer acquaintances.Unlock()
+	h := acquaintances.hosts[a]
+	if h == nil {
+		if acquaintances.hosts == nil {
+			acquaintances.hosts = map[acquaintance]*peerHost{}
+		}
+		h = new(peerHost)
+		acquaintances.hosts[a] = h
+	}
+	h.conns++
+	return &h.PeerHost
+}
+
+func (a acquaintance) leave() {
+	acquaintances.Lock()
+	defer acquaintances.Unlock()
+	h := acquaintances.hosts[a]
+	if h.conns--; h.conns == 0 {
+		delete(acquaintances.hosts, a)
+	}
 }

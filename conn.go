@@ -26,7 +26,8 @@ type Conn struct {
 	// local and remote are the addresses of the handshake.
 	local, remote netip.AddrPort
 	peer          netip.AddrPort // the present one, without a zone; under the endpoint's lock
-	greeting      []byte         // our answer to a repeated handshake, if we owe one
+	host          acquaintance
+	greeting      []byte // our answer to a repeated handshake, if we owe one
 	spin          bool
 	task          loop.Task
 	retired       chan struct{} // closed once the endpoint has let go
@@ -53,6 +54,7 @@ func (e *Endpoint) newConn(now time.Duration, id wire.SocketID, r route, session
 		local: r.flow.Local, remote: r.flow.Remote,
 		spin: e.cfg.Tuning.Spin && e.device == nil, retired: make(chan struct{}), now: now,
 	}
+	c.host = acquaintance{e.namespace, r.flow.Local.Addr(), netip.AddrPortFrom(r.flow.Remote.Addr(), 0)}
 	c.reader.init(&c.mu)
 	c.writer.init(&c.mu)
 	c.flushed.L = &c.mu
@@ -64,6 +66,7 @@ func (e *Endpoint) newConn(now time.Duration, id wire.SocketID, r route, session
 		ReceiveBudget:     e.cfg.SharedMemory.receive,
 		Wake:              c.task.Wake,
 		MaxBytesPerSecond: e.cfg.MaxRate.bytesPerSecond(),
+		PeerHost:          c.host.join(),
 		SharedCap:         &e.sharedCap,
 		PeerTimeout:       e.cfg.PeerTimeout,
 		Linger:            e.cfg.Linger,

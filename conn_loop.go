@@ -61,6 +61,7 @@ func (r *runner) Turn(now time.Duration, p *loop.Port, limit int) time.Duration 
 		c.suspectedAt = now
 		c.route.flow.Hop.Suspect()
 	}
+	p.Backlog(c.engine.UnsentPackets())
 	c.checkSource(now)
 	c.notify()
 	if c.engine.Done() {
@@ -119,10 +120,11 @@ func (c *Conn) receive(now time.Duration, p *loop.Port, run []link.Packet) {
 	}
 	move := !viaSocket && c.route.bypasses() && c.strayed(now, p)
 	if len(run) >= bulkRun && !wire.IsControl(run[0].Data) {
-		p.ReceivedBurst(now, &c.task)
+		p.ReceivedBurst(now, &c.task, run[0].From.Addr())
 	} else if c.reader.waiting && c.engine.Readable() {
 		c.reader.enlist(p)
 	}
+	c.engine.SetLinkRoom(p.RoomBytes())
 	c.notify()
 	wake := c.engine.NextWake()
 	if c.engine.Done() && !c.retiring {
@@ -187,6 +189,7 @@ func (c *Conn) retire() {
 	e := c.endpoint
 	c.task.Settle() // so that our last packets have been flushed
 	c.route.release()
+	c.host.leave()
 
 	e.mu.Lock()
 	c.mu.Lock()

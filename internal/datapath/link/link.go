@@ -69,6 +69,8 @@ type Counters struct {
 type Link interface {
 	// FD is a descriptor that polls readable when Recv has work.
 	FD() int
+	// RoomBytes is about how much payload can wait for Recv, in full packets.
+	RoomBytes() int
 	// Recv takes back the previous batch and fills the next. A count below
 	// len(batch) does not prove that nothing is left. Zero proves that nothing
 	// was at some time since the previous zero, and also lets an idle link give

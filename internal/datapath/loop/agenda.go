@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// heavyPackets in its last turn make a task heavy.
+// heavyPackets, sent or left waiting in its last turn, make a task heavy.
 const heavyPackets = 8
 
 // agenda holds the tasks that have a time. Light and heavy ones wait apart, so

@@ -188,8 +188,8 @@ func (l *Loop) turn(poll bool) (now, wake time.Duration) {
 // serve is a turn that reads up to so many batches from each active link.
 func (l *Loop) serve(batches int) (now, wake time.Duration) {
 	more := l.receive(batches)
-	l.takePosted()
 	now = mono.Now()
+	l.takePosted(now)
 	l.runDue(now)
 	if !l.traffic.calm(now) {
 		l.faceAway()
@@ -218,12 +218,12 @@ func (l *Loop) runDue(now time.Duration) {
 // runTask returns the number of datagrams sent.
 func (l *Loop) runTask(now time.Duration, t *Task, limit int) int {
 	p := t.port.Load()
-	p.sent, p.full = 0, false
+	p.sent, p.full, p.waiting = 0, false, 0
 	wake := t.runner.Turn(now, p, limit)
 	if p.full {
 		wake = max(wake, now+retryFull)
 	}
-	l.tasks.weigh(t, p.sent)
+	l.tasks.weigh(t, p.sent+p.waiting)
 	// A task that is ready again queues behind those that have been waiting.
 	l.tasks.set(t, max(wake, now))
 	l.traffic.sent(now, p.sent)

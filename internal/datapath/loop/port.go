@@ -18,27 +18,30 @@ type Handler interface {
 
 // Port is a link's place on a loop.
 type Port struct {
-	loop    *Loop
-	link    link.Link
-	handler Handler
-	fd      int32
+	loop      *Loop
+	link      link.Link
+	handler   Handler
+	fd        int32
+	roomBytes int
 
 	// The rest belongs to the loop's lock.
 	active, dirty, failed bool
 	midway                bool // the last read stopped before the link was empty
 	backlogged            bool // the last batch was a large one
+	sources               sources
 	heed                  heed
 	quiet                 int                                 // turns since the last packet
 	moved                 int                                 // packets in and out since it last joined the poller's set
 	attended              bool                                // by a reader, in the poller's place
 	sent                  int                                 // by the running task
+	waiting               int                                 // packets that it has yet to send
 	full                  bool                                // the running task was refused
 	heir                  func(f *link.Flow, datagram []byte) // sends for a link that was handed over
 }
 
 // Add puts a link on the loop.
 func (l *Loop) Add(k link.Link, h Handler) (*Port, error) {
-	p := &Port{loop: l, link: k, handler: h, fd: int32(k.FD())}
+	p := &Port{loop: l, link: k, handler: h, fd: int32(k.FD()), roomBytes: k.RoomBytes()}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if err := l.poller.add(p.fd); err != nil {
@@ -100,6 +103,9 @@ func (p *Port) Send(f *link.Flow, head, body []byte) bool {
 	p.moved++
 	return true
 }
+
+// Backlog is for a task in its turn to say how many packets it has yet to send.
+func (p *Port) Backlog(packets int) { p.waiting = packets }
 
 func (p *Port) flush() (pending bool) {
 	if p.failed {

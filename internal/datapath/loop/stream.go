@@ -1,6 +1,7 @@
 package loop
 
 import (
+	"net/netip"
 	"sync/atomic"
 	"time"
 )
@@ -51,5 +52,8 @@ func (s *stream) burst(now time.Duration, t *Task, role Role) {
 // interrupt holds until the next burst.
 func (s *stream) interrupt() { s.sole[s.role].Store(nil) }
 
-// ReceivedBurst is for a Handler that has given t a long run of packets.
-func (p *Port) ReceivedBurst(now time.Duration, t *Task) { p.loop.stream.burst(now, t, Receiving) }
+// ReceivedBurst is for a Handler that has given t a long run of packets from a host.
+func (p *Port) ReceivedBurst(now time.Duration, t *Task, from netip.Addr) {
+	p.loop.stream.burst(now, t, Receiving)
+	p.sources.note(now, from)
+}

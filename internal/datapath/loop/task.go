@@ -134,7 +134,9 @@ func (l *Loop) post(t *Task) {
 	}
 }
 
-func (l *Loop) takePosted() {
+// takePosted puts tasks ahead of those that are merely due, and in order among themselves.
+func (l *Loop) takePosted(now time.Duration) {
+	const headStart = time.Second
 	l.inbox.Lock()
 	l.taken, l.inbox.tasks = l.inbox.tasks, l.taken[:0]
 	l.inbox.Unlock()
@@ -146,8 +148,8 @@ func (l *Loop) takePosted() {
 			l.tasks.set(t, never)
 			t.port.Store(to)
 			t.Wake()
-		} else {
-			l.tasks.set(t, 0)
+		} else if at := now - headStart; t.index < 0 || at < t.at {
+			l.tasks.set(t, at)
 		}
 	}
 	clear(l.taken)

@@ -192,6 +192,12 @@ func (s *Socket) Addr() netip.AddrPort { return s.addr }
 // clears it.
 func (s *Socket) FD() int { return s.fd }
 
+// RoomBytes implements link.Link. Half of the kernel's figure is for its overhead.
+func (s *Socket) RoomBytes() int {
+	bytes, _ := unix.GetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_RCVBUF) // zero tells the peers nothing
+	return bytes / 2
+}
+
 // Counters makes one system call. The kernel counts a dropped GRO batch as one
 // packet, so RxHostDrops is a lower bound.
 func (s *Socket) Counters() link.Counters {

@@ -92,6 +92,9 @@ func (q *queue) close() error {
 
 func (q *queue) FD() int { return q.socket.FD() }
 
+// RoomBytes leaves a quarter for reports and small packets. No chunk holds less than Ethernet's payload.
+func (q *queue) RoomBytes() int { return q.room * 3 / 4 * 1500 }
+
 func (q *queue) Recv(batch []link.Packet) (int, error) {
 	// Zero has to mean that nothing is left, so a batch of bad packets is followed by another.
 	for {

@@ -150,6 +150,7 @@ func (c *Conn) finish(now time.Duration, err error) {
 		err = ErrPeerClosed
 	}
 	c.endSending(err)
+	c.settleClaim(now)
 	k.phase, k.nextAt = phaseDone, Never
 }
 

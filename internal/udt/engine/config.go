@@ -46,11 +46,13 @@ type Config struct {
 	SendBufferBytes           int
 	SendBudget, ReceiveBudget *buffer.Budget
 	// Wake is called, from any goroutine, when other connections have left
-	// memory for a message. The driver should then call Transmit.
+	// memory for a message, or room at the PeerHost. The driver should then call Transmit.
 	Wake func()
 	// MaxBytesPerSecond caps new payload, as does SharedCap.
 	MaxBytesPerSecond float64
 	SharedCap         *SharedCap
+	// PeerHost is shared by the connections to one host. It needs Wake.
+	PeerHost *PeerHost
 	// PeerTimeout is the silence that ends the connection. Linger is how long
 	// it goes on after Close while the peer takes nothing.
 	PeerTimeout, Linger time.Duration

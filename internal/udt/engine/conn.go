@@ -21,6 +21,7 @@ type Conn struct {
 	sender   sender
 	recovery recovery
 	control  control
+	claim    claim
 	outbox   outbox
 	receiver receiver
 	acks     acks
@@ -77,6 +78,7 @@ func New(now time.Duration, cfg Config, session Session) *Conn {
 	}
 	c.acks = acks{dueAt: Never, repeatAt: Never, everyBytes: 2 * session.PayloadBytes, limit: window}
 	c.mtu.nextAt = Never
+	c.claim.host, c.claim.wake, c.claim.roomBytes = cfg.PeerHost, cfg.Wake, mostRoomBytes
 	c.liveness = liveness{heardAt: now, askedAt: now, ranAt: now, waitingSince: Never}
 	if session.Unconfirmed {
 		c.liveness.holdUntil = now + confirmWait
@@ -177,6 +179,7 @@ func (c *Conn) Transmit(now time.Duration, out Output, limit int) int {
 		c.sendKeepAlive(now, out)
 	}
 	c.advanceClose(now, out)
+	c.settleClaim(now)
 	return sent
 }
 

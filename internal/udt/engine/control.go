@@ -80,6 +80,9 @@ func (c *Conn) controlWake() time.Duration {
 		return 0
 	case k.hostBurst > 1 && c.sender.acked == c.sender.next && c.Unacked() && !k.news:
 		// A crowd cannot afford empty ticks. The next burst brings one.
+		if c.awaitsHost() {
+			return Never
+		}
 		return max(k.tickAt, c.sender.pacer.Next())
 	case k.news || c.Unacked():
 		return k.tickAt

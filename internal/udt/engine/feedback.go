@@ -41,7 +41,9 @@ func (c *Conn) onAck(now time.Duration, in *Input, h wire.Header, body []byte) b
 	}
 	if c.session.Extended {
 		c.riders.onPeerFlags(a.Flags, c.session.PayloadBytes)
+		c.claim.onPeerFlags(a.Flags)
 		c.onReport(now, in.At, h.Stamp, n, &a)
+		c.settleClaim(now)
 		return a.Flags&wire.FlagRides == 0 || c.onRidden(in, body[wire.AckReport:])
 	}
 	if n >= s.acked {

@@ -43,6 +43,9 @@ func (c *Conn) Unsent() (bytes int, at time.Duration) {
 	return c.sender.unsentBytes(), at
 }
 
+// UnsentPackets returns how many full ones wait.
+func (c *Conn) UnsentPackets() int { return c.sender.unsentBytes() / c.sender.payloadBytes }
+
 // SetWriterAtHand says whether the writer calls Transmit itself between writes.
 // An empty queue then shows a busy host, not an idle application.
 func (c *Conn) SetWriterAtHand(atHand bool) { c.sender.writerAtHand = atHand }

@@ -96,7 +96,7 @@ func (c *Conn) nextSend() (Limit, time.Duration) {
 		return LimitPeerWindow, Never
 	case !resend && s.unsentBytes() == 0:
 		return LimitApplication, Never
-	case !resend && s.next >= s.peerLimit:
+	case !resend && (s.next >= s.peerLimit || c.awaitsHost()):
 		return LimitPeerWindow, Never
 	case roomIn(d.Window, c.inFlight()) <= 0:
 		return LimitCongestionWindow, Never
@@ -185,7 +185,10 @@ func (c *Conn) freshQuota(now time.Duration, n int) int {
 // sendFresh sends up to n new packets, and one more rather than split a probe pair.
 func (c *Conn) sendFresh(now time.Duration, out Output, n int) (packets, bytes int) {
 	s := &c.sender
-	if n = c.freshQuota(now, n); n <= 0 {
+	if n = c.freshQuota(now, n); n > 0 {
+		n = c.hostQuota(n)
+	}
+	if n <= 0 {
 		return 0, 0
 	}
 	if s.acked == s.next {
