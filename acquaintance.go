@@ -12,8 +12,9 @@ import (
 // endpoints, since the function Dial makes one for each connection.
 var acquaintances struct {
 	sync.Mutex
-	passes recent[acquaintance, engine.Pass]
-	hosts  map[acquaintance]*peerHost // by port zero, while they have connections
+	passes  recent[acquaintance, engine.Pass]
+	hosts   map[acquaintance]*peerHost          // by port zero, while they have connections
+	flights recent[acquaintance, engine.Flight] // by port zero
 }
 
 type peerHost struct {
@@ -47,7 +48,7 @@ func (a acquaintance) keepPass(pass engine.Pass) {
 }
 
 // join counts a connection to a host, until leave.
-func (a acquaintance) join() *engine.PeerHost {
+func (a acquaintance) join() (*engine.PeerHost, engine.Flight) {
 	acquaintances.Lock()
 	defer acquaintances.Unlock()
 	h := acquaintances.hosts[a]
@@ -59,12 +60,17 @@ func (a acquaintance) join() *engine.PeerHost {
 		acquaintances.hosts[a] = h
 	}
 	h.conns++
-	return &h.PeerHost
+	flight, _ := acquaintances.flights.get(a)
+	return &h.PeerHost, flight
 }
 
-func (a acquaintance) leave() {
+// leave keeps the connection's flight, if it has shown one.
+func (a acquaintance) leave(flight engine.Flight, shown bool) {
 	acquaintances.Lock()
 	defer acquaintances.Unlock()
+	if shown {
+		acquaintances.flights.put(mono.Now(), engine.FlightLifetime, a, flight)
+	}
 	h := acquaintances.hosts[a]
 	if h.conns--; h.conns == 0 {
 		delete(acquaintances.hosts, a)

@@ -66,12 +66,12 @@ func (e *Endpoint) newConn(now time.Duration, id wire.SocketID, r route, session
 		ReceiveBudget:     e.cfg.SharedMemory.receive,
 		Wake:              c.task.Wake,
 		MaxBytesPerSecond: e.cfg.MaxRate.bytesPerSecond(),
-		PeerHost:          c.host.join(),
 		SharedCap:         &e.sharedCap,
 		PeerTimeout:       e.cfg.PeerTimeout,
 		Linger:            e.cfg.Linger,
 		TimerGrain:        loop.TimerGrain,
 	}
+	cfg.PeerHost, cfg.Flight = c.host.join()
 	if e.cfg.Controller != nil {
 		cfg.Controller = e.cfg.Controller()
 	}

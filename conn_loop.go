@@ -61,7 +61,7 @@ func (r *runner) Turn(now time.Duration, p *loop.Port, limit int) time.Duration 
 		c.suspectedAt = now
 		c.route.flow.Hop.Suspect()
 	}
-	p.Backlog(c.engine.UnsentPackets())
+	p.Backlog(c.engine.UnsentPackets(), c.engine.Paced())
 	c.checkSource(now)
 	c.notify()
 	if c.engine.Done() {
@@ -97,6 +97,7 @@ func arrivalOf(now time.Duration, p *link.Packet) time.Duration {
 func (c *Conn) receive(now time.Duration, p *loop.Port, run []link.Packet) {
 	c.mu.Lock()
 	c.userStamp = now
+	before := c.engine.PacketsReceived()
 	for i := range run {
 		packet := &run[i]
 		if wire.IsHandshake(packet.Data) {
@@ -119,9 +120,12 @@ func (c *Conn) receive(now time.Duration, p *loop.Port, run []link.Packet) {
 		c.stamps = StampXDP
 	}
 	move := !viaSocket && c.route.bypasses() && c.strayed(now, p)
-	if len(run) >= bulkRun && !wire.IsControl(run[0].Data) {
+	switch data := c.engine.PacketsReceived() - before; {
+	case data == 0:
+		p.ReceivedReports(len(run))
+	case data >= bulkRun:
 		p.ReceivedBurst(now, &c.task, run[0].From.Addr())
-	} else if c.reader.waiting && c.engine.Readable() {
+	case c.reader.waiting && c.engine.Readable():
 		c.reader.enlist(p)
 	}
 	c.engine.SetLinkRoom(p.RoomBytes())
@@ -189,11 +193,11 @@ func (c *Conn) retire() {
 	e := c.endpoint
 	c.task.Settle() // so that our last packets have been flushed
 	c.route.release()
-	c.host.leave()
 
 	e.mu.Lock()
 	c.mu.Lock()
 	stats, failure, undelivered := c.engine.Stats(c.now), c.engine.Err(), c.engine.LossErr()
+	c.host.leave(c.engine.Flight())
 	e.totals.Paths = e.totals.Paths.Add(c.paths.packets)
 	c.mu.Unlock()
 	delete(e.conns, c.id)

@@ -90,8 +90,8 @@ func (*hybrid) Name() string { return "hybrid" }
 func (c *hybrid) Start(p Path) Decision {
 	*c = hybrid{precise: p.Precise, now: p.Now.Seconds(), rtt: p.RTT.Seconds(), idleAt: -1}
 	c.tightAt, c.brim = math.Inf(-1), math.Inf(-1)
-	c.start.window, c.start.empty = firstFlight, math.Inf(1)
-	return Decision{Window: firstFlight, Eager: true}
+	c.start.window, c.start.empty = max(firstFlight, p.Flight), math.Inf(1)
+	return Decision{Window: c.start.window, Eager: true}
 }
 
 func (c *hybrid) Update(f *Feedback) Decision {

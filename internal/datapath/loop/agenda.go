@@ -26,11 +26,18 @@ func (a *agenda) heapOf(t *Task) *taskHeap {
 	return &a.light
 }
 
-// weigh classes t by the turn that it has just taken. It must then be set.
+// weigh classes t by the turn that it has just taken, unless that was empty. It must then be set.
 func (a *agenda) weigh(t *Task, packets int) {
-	if heavy := packets >= heavyPackets; heavy != t.heavy {
+	if heavy := packets >= heavyPackets; heavy != t.heavy && packets > 0 {
 		a.set(t, never)
 		t.heavy = heavy
+	}
+}
+
+// hasten has t run by a given time.
+func (a *agenda) hasten(t *Task, at time.Duration) {
+	if t.index < 0 || at < t.at {
+		a.set(t, at)
 	}
 }
 

@@ -208,7 +208,7 @@ func (l *Loop) runDue(now time.Duration) {
 		for work := 0; work < batchPackets && h.next() <= now; {
 			limit := 0
 			if l.tasks.contended(now) {
-				limit = max(sharedBurst, l.crowd.burst)
+				limit = batchPackets
 			}
 			work += max(1, l.runTask(now, (*h)[0].task, limit))
 		}
@@ -218,7 +218,7 @@ func (l *Loop) runDue(now time.Duration) {
 // runTask returns the number of datagrams sent.
 func (l *Loop) runTask(now time.Duration, t *Task, limit int) int {
 	p := t.port.Load()
-	p.sent, p.full, p.waiting = 0, false, 0
+	p.sent, p.full, p.waiting, p.paced = 0, false, 0, false
 	wake := t.runner.Turn(now, p, limit)
 	if p.full {
 		wake = max(wake, now+retryFull)
@@ -227,6 +227,9 @@ func (l *Loop) runTask(now time.Duration, t *Task, limit int) int {
 	// A task that is ready again queues behind those that have been waiting.
 	l.tasks.set(t, max(wake, now))
 	l.traffic.sent(now, p.sent)
+	if p.paced {
+		l.traffic.pacedAt = wake
+	}
 	if p.sent >= heavyPackets {
 		l.stream.burst(now, t, Sending)
 	}

@@ -30,11 +30,13 @@ type Port struct {
 	backlogged            bool // the last batch was a large one
 	sources               sources
 	heed                  heed
-	quiet                 int                                 // turns since the last packet
-	moved                 int                                 // packets in and out since it last joined the poller's set
-	attended              bool                                // by a reader, in the poller's place
-	sent                  int                                 // by the running task
-	waiting               int                                 // packets that it has yet to send
+	quiet                 int  // turns since the last packet
+	moved                 int  // packets in and out since it last joined the poller's set
+	attended              bool // by a reader, in the poller's place
+	sent                  int  // by the running task
+	waiting               int  // packets that it has yet to send
+	paced                 bool
+	reports               int                                 // in the batch being handled
 	full                  bool                                // the running task was refused
 	heir                  func(f *link.Flow, datagram []byte) // sends for a link that was handed over
 }
@@ -104,8 +106,12 @@ func (p *Port) Send(f *link.Flow, head, body []byte) bool {
 	return true
 }
 
-// Backlog is for a task in its turn to say how many packets it has yet to send.
-func (p *Port) Backlog(packets int) { p.waiting = packets }
+// Backlog is for a task in its turn to say how many packets it has yet to send,
+// and whether they only wait for their time.
+func (p *Port) Backlog(packets int, paced bool) { p.waiting, p.paced = packets, paced }
+
+// ReceivedReports is for a Handler to say that so many packets of its batch had no data.
+func (p *Port) ReceivedReports(packets int) { p.reports += packets }
 
 func (p *Port) flush() (pending bool) {
 	if p.failed {

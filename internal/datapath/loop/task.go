@@ -49,8 +49,8 @@ func (t *Task) Wake() {
 func (t *Task) WakeBy(from *Port, at time.Duration) {
 	if l := from.loop; t.Port().loop != l {
 		t.Wake()
-	} else if t.index < 0 || at < t.at {
-		l.tasks.set(t, at)
+	} else {
+		l.tasks.hasten(t, at)
 	}
 }
 
@@ -134,9 +134,8 @@ func (l *Loop) post(t *Task) {
 	}
 }
 
-// takePosted puts tasks ahead of those that are merely due, and in order among themselves.
+// takePosted puts light tasks ahead of those that are merely due. Heavy ones could starve the others.
 func (l *Loop) takePosted(now time.Duration) {
-	const headStart = time.Second
 	l.inbox.Lock()
 	l.taken, l.inbox.tasks = l.inbox.tasks, l.taken[:0]
 	l.inbox.Unlock()
@@ -148,8 +147,10 @@ func (l *Loop) takePosted(now time.Duration) {
 			l.tasks.set(t, never)
 			t.port.Store(to)
 			t.Wake()
-		} else if at := now - headStart; t.index < 0 || at < t.at {
-			l.tasks.set(t, at)
+		} else if t.heavy {
+			l.tasks.hasten(t, now)
+		} else {
+			l.tasks.hasten(t, now-time.Second)
 		}
 	}
 	clear(l.taken)

@@ -16,6 +16,9 @@ const (
 	napBytes = 16 << 10
 	// leastWeight is the bytes that a small packet counts for, so that a flood of them does.
 	leastWeight = 256
+	// Reports can wait for a paced sender's next burst, if that is within
+	// mostPacedNap and nothing else has come for listenAfter.
+	mostPacedNap, listenAfter = time.Millisecond, time.Second
 	// A loop that never sleeps yields this often, since a yield may cost it its
 	// core. It does so more often with the only P, or a crowd of writers to feed it.
 	yieldEvery, yieldPressed = 8 * time.Millisecond, time.Millisecond
@@ -26,12 +29,14 @@ const (
 // softirq. So under bulk traffic the loop naps and reads in batches, which the
 // arrival stamps make harmless to measurement. Otherwise each packet wakes it.
 type traffic struct {
-	since     time.Duration
-	bytes     int // received since then
-	busyUntil time.Duration
-	calmAt    time.Duration
-	yieldedAt time.Duration
-	onlyP     bool // when it last yielded
+	since       time.Duration
+	bytes       int // received since then
+	busyUntil   time.Duration
+	calmAt      time.Duration
+	pacedAt     time.Duration // when a paced sender next has a burst
+	listenUntil time.Duration
+	yieldedAt   time.Duration
+	onlyP       bool // when it last yielded
 }
 
 func (t *traffic) received(now time.Duration, batch []link.Packet) {
@@ -59,6 +64,9 @@ func (t *traffic) calm(now time.Duration) bool { return now >= t.calmAt }
 func (t *traffic) nap(now time.Duration) time.Duration {
 	if now < t.busyUntil {
 		return napTime
+	}
+	if wait := t.pacedAt - now; wait > 0 && wait <= mostPacedNap && now >= t.listenUntil {
+		return wait
 	}
 	return 0
 }

@@ -80,9 +80,11 @@ func (l *Loop) read(p *Port, batches int) (more bool) {
 		if n > 0 {
 			batches--
 			now := mono.Now()
-			p.quiet, p.moved = 0, p.moved+n
+			p.quiet, p.moved, p.reports = 0, p.moved+n, 0
 			l.traffic.received(now, l.batch[:n])
-			p.handler.Handle(now, p, l.batch[:n])
+			if p.handler.Handle(now, p, l.batch[:n]); p.reports < n {
+				l.traffic.listenUntil = now + listenAfter
+			}
 		}
 		if err != nil {
 			p.fail(err)

@@ -53,6 +53,8 @@ type Config struct {
 	SharedCap         *SharedCap
 	// PeerHost is shared by the connections to one host. It needs Wake.
 	PeerHost *PeerHost
+	// Flight is what an earlier connection to that host left to its successors.
+	Flight Flight
 	// PeerTimeout is the silence that ends the connection. Linger is how long
 	// it goes on after Close while the peer takes nothing.
 	PeerTimeout, Linger time.Duration

@@ -109,7 +109,7 @@ func (c *Conn) Receive(now time.Duration, in *Input) {
 	switch {
 	case !ok:
 	case h.IsData():
-		ok = c.onData(in, h, body)
+		ok = c.onData(now, in, h, body)
 	case h.Kind() == wire.KindHandshake:
 		return // the driver's business
 	default:
@@ -153,7 +153,7 @@ func (c *Conn) onControl(now time.Duration, in *Input, h wire.Header, body []byt
 	case wire.KindProbeAck:
 		return c.onProbeAck(now, h.Info)
 	case wire.KindFragment:
-		return c.onFragment(in, h, body)
+		return c.onFragment(now, in, h, body)
 	}
 	return true
 }

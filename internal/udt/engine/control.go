@@ -41,6 +41,7 @@ func (c *Conn) SetController(now time.Duration, controller cc.Controller) {
 		RTT:         rtt,
 		PeerWindow:  c.session.PeerWindow,
 		Precise:     c.session.Extended,
+		Flight:      float64(c.knownFlightBytes(now) / c.sender.payloadBytes),
 		Seed:        c.cfg.Seed,
 	}))
 }

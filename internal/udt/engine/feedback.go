@@ -44,7 +44,7 @@ func (c *Conn) onAck(now time.Duration, in *Input, h wire.Header, body []byte) b
 		c.claim.onPeerFlags(a.Flags)
 		c.onReport(now, in.At, h.Stamp, n, &a)
 		c.settleClaim(now)
-		return a.Flags&wire.FlagRides == 0 || c.onRidden(in, body[wire.AckReport:])
+		return a.Flags&wire.FlagRides == 0 || c.onRidden(now, in, body[wire.AckReport:])
 	}
 	if n >= s.acked {
 		c.onPlainAck(now, in.At, n, &a)

@@ -171,7 +171,7 @@ func (c *Conn) sendFragments(now time.Duration, out Output, n uint64, word wire.
 }
 
 // onFragment puts together the pieces of one packet, which must come in order.
-func (c *Conn) onFragment(in *Input, h wire.Header, body []byte) bool {
+func (c *Conn) onFragment(now time.Duration, in *Input, h wire.Header, body []byte) bool {
 	m, seq := &c.mtu, wire.Seq(h.Info)
 	f, piece, ok := wire.ParseFragment(body)
 	if !ok || seq > wire.MaxSeq || int(f.Size) > c.session.PayloadBytes {
@@ -185,7 +185,7 @@ func (c *Conn) onFragment(in *Input, h wire.Header, body []byte) bool {
 	if m.partial = append(m.partial, piece...); len(m.partial) < int(f.Size) {
 		return true
 	}
-	return c.onData(in, wire.Header{Lead: uint32(seq), Info: uint32(f.Word), Stamp: h.Stamp}, m.partial)
+	return c.onData(now, in, wire.Header{Lead: uint32(seq), Info: uint32(f.Word), Stamp: h.Stamp}, m.partial)
 }
 
 // narrowPathSuspected reports whether there is evidence that the path drops

@@ -39,7 +39,7 @@ type claim struct {
 	wake func()
 	// roomBytes is the peer's latest word, and ownRoomBytes ours.
 	roomBytes, ownRoomBytes int
-	heldBytes               int64
+	heldBytes, peakBytes    int64
 	queued                  bool
 	// grantBytes are held for a claim whose turn has come, until it sends.
 	grantBytes atomic.Int64
@@ -109,6 +109,7 @@ func (c *Conn) settleClaim(now time.Duration) {
 	var held int64
 	if _, near := c.nearTrip(); near && now-c.recovery.progressAt < minTimeout {
 		held = int64(s.offset - s.offsetOf(s.reached))
+		k.peakBytes = max(k.peakBytes, held)
 	}
 	if k.queued && (c.sendEnded() || !c.awaitsHost() && c.heldBackAfterGrant(now)) {
 		k.withdraw()

@@ -17,7 +17,7 @@ func (c *Conn) queueLimit() int {
 	case c.cfg.MaxBytesPerSecond > 0:
 		// The application chose the rate, and may count on Write not to wait for it.
 	case bytesPerSecond == 0 && s.acked == 0:
-		return burst
+		return max(burst, c.knownFlightBytes(c.origin))
 	case bytesPerSecond > 0 && ahead < minQueueBytes:
 		return max(int(ahead), 2*burst)
 	}
@@ -45,6 +45,9 @@ func (c *Conn) Unsent() (bytes int, at time.Duration) {
 
 // UnsentPackets returns how many full ones wait.
 func (c *Conn) UnsentPackets() int { return c.sender.unsentBytes() / c.sender.payloadBytes }
+
+// Paced reports whether only the clock holds the next data back.
+func (c *Conn) Paced() bool { return c.sender.limit == LimitPacing || c.sender.limit == LimitRateCap }
 
 // SetWriterAtHand says whether the writer calls Transmit itself between writes.
 // An empty queue then shows a busy host, not an idle application.

@@ -30,7 +30,7 @@ type receiver struct {
 }
 
 // onData reports whether the packet was valid.
-func (c *Conn) onData(in *Input, h wire.Header, body []byte) bool {
+func (c *Conn) onData(now time.Duration, in *Input, h wire.Header, body []byte) bool {
 	r := &c.receiver
 	number := wire.Seq(h.Lead).Number(c.session.ReceiveISN, r.next)
 	if number < 0 || len(body) == 0 || len(body) > c.session.PayloadBytes ||
@@ -71,9 +71,12 @@ func (c *Conn) onData(in *Input, h wire.Header, body []byte) bool {
 		if c.session.Messages {
 			c.sortMessages(n, wire.MessageWord(h.Info))
 		}
+		c.riders.takenAt = now
 		c.acks.stored(in, len(body), c.riders.conversing && len(body) < c.session.PayloadBytes)
 	}
-	if c.acks.dueAt == Never {
+	if c.acks.dueAt == Never && c.riders.conversing {
+		c.scheduleAck(now) // the application has had no time to answer yet
+	} else if c.acks.dueAt == Never {
 		c.scheduleAck(in.At)
 	}
 	return true

@@ -17,6 +17,8 @@ type riders struct {
 	latest uint64
 	// conversing is true if this end lately answered data within an ackDelay.
 	conversing bool
+	// takenAt is when the driver last handed over new data, which may be long after it came.
+	takenAt time.Duration
 }
 
 // onPeerFlags notes whether the peer takes riders.
@@ -42,7 +44,7 @@ func (c *Conn) mayRide(now time.Duration, payloadBytes int) bool {
 	if payloadBytes > min(c.riders.mostBytes, c.sender.payloadBytes-wire.RiderBytes) {
 		return false
 	}
-	c.riders.conversing = a.arrivedAt != 0 && now-a.arrivedAt < c.ackDelay()
+	c.riders.conversing = a.arrivedAt != 0 && now-c.riders.takenAt < c.ackDelay()
 	return a.dueAt != Never && !a.ping && !a.confirm
 }
 
@@ -67,7 +69,7 @@ func (c *Conn) sendWithRider(now time.Duration, out Output, n uint64, word wire.
 }
 
 // onRidden takes the data packet behind a report, and reports whether it was valid.
-func (c *Conn) onRidden(in *Input, packet []byte) bool {
+func (c *Conn) onRidden(now time.Duration, in *Input, packet []byte) bool {
 	h, body, ok := wire.Parse(packet)
-	return ok && h.IsData() && (c.closing.phase >= phaseResetting || c.onData(in, h, body))
+	return ok && h.IsData() && (c.closing.phase >= phaseResetting || c.onData(now, in, h, body))
 }

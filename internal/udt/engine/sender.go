@@ -15,6 +15,9 @@ const (
 	pacingSlack = 2 * time.Millisecond
 	// capSlack lets a capped rate hold its average through scheduling stalls.
 	capSlack = 100 * time.Millisecond
+	// capBurstTime of a capped rate may leave together, so that few wake-ups carry
+	// it. What the path can take at once is still for the controller to say.
+	capBurstTime = time.Millisecond
 	// pairInterval is the distance between probe pairs, in packets.
 	pairInterval = 16
 )
@@ -266,6 +269,6 @@ func (c *Conn) SetMaxRate(now time.Duration, bytesPerSecond float64) {
 	s.capPacer.SetRate(now, bytesPerSecond)
 	s.capBurst = maxBurst
 	if bytesPerSecond > 0 {
-		s.capBurst = pacing.Burst(bytesPerSecond / float64(s.payloadBytes))
+		s.capBurst = int(min(max(bytesPerSecond*capBurstTime.Seconds()/float64(s.payloadBytes), 1), lightAckPackets))
 	}
 }

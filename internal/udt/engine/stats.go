@@ -74,6 +74,9 @@ type Stats struct {
 	Limited                           LimitTimes
 }
 
+// PacketsReceived returns that figure of Stats.
+func (c *Conn) PacketsReceived() uint64 { return c.traffic.PacketsReceived }
+
 // Stats returns a snapshot. It may be called after the connection is done.
 func (c *Conn) Stats(now time.Duration) Stats {
 	s, packetBytes := &c.sender, c.packetBytes()

@@ -85,9 +85,6 @@ func (h Header) Append(b []byte) []byte {
 // IsData tells a data packet from a control packet.
 func (h Header) IsData() bool { return h.Lead&controlBit == 0 }
 
-// IsControl is the opposite for a whole datagram.
-func IsControl(b []byte) bool { return len(b) > 0 && b[0]&(controlBit>>24) != 0 }
-
 // Kind returns a control packet's kind. Only type 0x7FFF has subtypes.
 func (h Header) Kind() Kind {
 	if k := Kind(h.Lead) &^ 0xFFFF; k != kindUser {
