@@ -117,6 +117,7 @@ func (c *Conn) advance(now time.Duration) time.Duration {
 func (c *Conn) act(change func(now time.Duration)) {
 	c.mu.Lock()
 	defer c.unlockAndWake()
+	c.task.Release(loop.Sending)
 	change(c.advance(mono.Now()))
 	c.notify()
 }

@@ -25,6 +25,8 @@ func (c *Conn) driveWrite() bool {
 			if at -= pacerWait; bytes < driveBytes {
 				return true
 			}
+		} else if c.engine.Paced() {
+			break
 		}
 		if at > mono.Now() || !c.drive(loop.Sending) {
 			break
@@ -36,12 +38,14 @@ func (c *Conn) driveWrite() bool {
 
 // driveRead takes the place of a wait, under mu, and reports whether that is over.
 func (c *Conn) driveRead() bool {
-	for {
-		drives := c.drive(loop.Receiving)
-		if over := c.engine.Readable() || c.reader.interruption() != nil; over || !drives {
-			return over
+	over := func() bool { return c.engine.Readable() || c.reader.interruption() != nil }
+	for drives := c.task.MayDrive(loop.Receiving); drives; {
+		if drives = c.drive(loop.Receiving); over() {
+			return true
 		}
 	}
+	c.task.Release(loop.Receiving)
+	return false
 }
 
 func (c *Conn) drive(role loop.Role) bool {

@@ -14,7 +14,7 @@ const (
 	// many runs there in a row, and then stays for a while.
 	strayRunsToMove = 8
 	stayAfterMove   = 250 * time.Millisecond
-	// A run of bulkRun packets is no request or answer. Its reader works beside the loop.
+	// A run of bulkRun data packets is a burst.
 	bulkRun = 8
 	// suspectEvery spaces the checks of a next hop that does not answer.
 	suspectEvery = time.Second
@@ -120,14 +120,7 @@ func (c *Conn) receive(now time.Duration, p *loop.Port, run []link.Packet) {
 		c.stamps = StampXDP
 	}
 	move := !viaSocket && c.route.bypasses() && c.strayed(now, p)
-	switch data := c.engine.PacketsReceived() - before; {
-	case data == 0:
-		p.ReceivedReports(len(run))
-	case data >= bulkRun:
-		p.ReceivedBurst(now, &c.task, run[0].From.Addr())
-	case c.reader.waiting && c.engine.Readable():
-		c.reader.enlist(p)
-	}
+	c.tellLoop(now, p, run, c.engine.PacketsReceived()-before)
 	c.engine.SetLinkRoom(p.RoomBytes())
 	c.notify()
 	wake := c.engine.NextWake()
@@ -142,6 +135,21 @@ func (c *Conn) receive(now time.Duration, p *loop.Port, run []link.Packet) {
 		c.task.Move(p)
 	} else if sooner {
 		c.task.WakeBy(p, max(wake, now))
+	}
+}
+
+// tellLoop says what kind of traffic a run with so many data packets was.
+func (c *Conn) tellLoop(now time.Duration, p *loop.Port, run []link.Packet, data uint64) {
+	if data == 0 {
+		p.ReceivedReports(len(run))
+		return
+	}
+	if data >= bulkRun {
+		p.ReceivedBurst(now, &c.task, run[0].From.Addr())
+	}
+	// A short last packet ends a write. The reader of anything longer works beside the loop.
+	if whole := len(run[len(run)-1].Data) < len(run[0].Data); (data < bulkRun || whole) && c.reader.waiting && c.engine.Readable() {
+		c.reader.enlist(p)
 	}
 }
 

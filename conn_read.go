@@ -101,7 +101,7 @@ func (c *Conn) awaitData() error {
 			c.task.Release(loop.Sending) // what was written may be the question
 		}
 		switch {
-		case c.task.MayDrive(loop.Receiving) && c.driveRead():
+		case c.driveRead():
 		case !first:
 			c.reader.wait()
 		case c.spin:

@@ -7,6 +7,8 @@ import (
 	"sync/atomic"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/xdpudt/xdpudt/internal/datapath/prefetch"
 )
 
 // Errors of Flush.
@@ -86,6 +88,9 @@ func (s *Socket) commit(n int, options uint32) {
 	}
 	slot := s.free[len(s.free)-1]
 	s.free = s.free[:len(s.free)-1]
+	if ahead := len(s.free) - prefetch.Frames; s.zeroCopy && ahead >= 0 {
+		prefetch.ForWrite(s.mem[s.free[ahead]+s.frameOffset:][:min(n, largeChunk)])
+	}
 	addr := uint64(slot + s.frameOffset)
 	if s.unfinished != nil {
 		s.unfinished[slot/uint32(s.layout.slotBytes())] = uint8((n + largeChunk - 1) / largeChunk)

@@ -24,13 +24,20 @@ func TestModesYieldFigures(t *testing.T) {
 	testenv.NeedLibudt(t)
 	testenv.NeedProgram(t, "iperf3", "iperf3")
 	for name, only := range map[string]string{
-		"throughput": "xdp,raw,libudt,quic,tcp,gso",
+		"throughput": "xdp,raw,raw-copy,libudt,quic,tcp,gso",
 		"packets":    "xdp,raw,iperf3",
 		"latency":    "tcp,udp,libudt",
 		"wan":        "cubic",
 		"neighbour":  "daimd",
 		"pacing":     "10M",
 		"idle":       "udp",
+		"requests":   "tcp,xdp-port",
+		"fetch":      "udp",
+		"far-fetch":  "xdp",
+		"heartbeat":  "udp",
+		"tls":        "udp",
+		"grpc":       "xdp",
+		"raft":       "udp",
 	} {
 		chosen, err := choose([]string{name}, strings.Split(only, ","))
 		if err != nil {

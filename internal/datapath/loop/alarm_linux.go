@@ -5,16 +5,15 @@ package loop
 import (
 	"os"
 	"syscall"
-	"time"
 
 	"golang.org/x/sys/unix"
 )
 
-// alarm is time.Sleep for less than a millisecond, for one goroutine at a time.
+// alarm sleeps for napTime, which is too short for Go's timers.
 type alarm struct {
 	file *os.File
 	conn syscall.RawConn
-	spec unix.ItimerSpec // zero once set
+	set  bool // under the file's read lock
 	wait func(fd uintptr) (over bool)
 }
 
@@ -30,17 +29,14 @@ func newAlarm() *alarm {
 		return nil
 	}
 	a.wait = func(fd uintptr) bool {
-		spec := a.spec
-		a.spec = unix.ItimerSpec{}
-		return spec == unix.ItimerSpec{} || unix.TimerfdSettime(int(fd), 0, &spec, nil) != nil
+		spec := unix.ItimerSpec{Value: unix.NsecToTimespec(int64(napTime))}
+		a.set = !a.set && unix.TimerfdSettime(int(fd), 0, &spec, nil) == nil
+		return !a.set
 	}
 	return a
 }
 
 func (a *alarm) close() { _ = a.file.Close() }
 
-// sleep may end early.
-func (a *alarm) sleep(d time.Duration) {
-	a.spec.Value = unix.NsecToTimespec(int64(d))
-	_ = a.conn.Read(a.wait)
-}
+// nap may end early.
+func (a *alarm) nap() { _ = a.conn.Read(a.wait) }

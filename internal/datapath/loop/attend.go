@@ -74,7 +74,7 @@ func (a *Attendant) Attend(t *Task) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.attendance.current, l.attendance.port, p.attended = nil, nil, false
-	if p.midway {
+	if p.midway && !p.failed {
 		l.enliven(p)
 		l.wake()
 	} else if !p.active {

@@ -184,14 +184,18 @@ func TestALinkIsWatchedAgainAfterBulkTraffic(t *testing.T) {
 	await(t, "the reader's return", left)
 }
 
+type emptyLink struct{ link.Link }
+
+func (emptyLink) Recv([]link.Packet) (int, error) { return 0, nil }
+
 func TestAPanicInACallersTurnCannotBeRecovered(t *testing.T) {
 	const variable = "XDPUDT_TEST_PANIC_IN"
 	l, task := new(Loop), new(Task) // with no goroutine, so the turn is the caller's
-	port := &Port{loop: l, failed: true}
+	port := &Port{loop: l, link: emptyLink{}}
 	task.Init(turnFunc(func(time.Duration, *Port) time.Duration { panic("a faulty callback") }), port)
 	task.WakeBy(port, 0)
-	l.attendance = attendance{current: new(Attendant), facing: port}
-	turns := map[string]func(){"Run": task.Run, "Poll": l.Poll, "Attend": func() { l.serveAttendant(true) }}
+	l.attendance = attendance{current: new(Attendant), port: port}
+	turns := map[string]func(){"Run": task.Run, "Poll": l.Poll, "Attend": func() { l.serveAttendant(false) }}
 	if turn := turns[os.Getenv(variable)]; turn != nil {
 		defer func() { _ = recover() }()
 		turn()

@@ -57,7 +57,7 @@ func (d *driving) dismiss(role Role) {
 // Drive takes a turn in the loop's place, and reports whether t may go on. A
 // reader naps first if it has caught up with its link. It must not be called in a turn.
 func (t *Task) Drive(role Role) (drives bool) {
-	p, yield := t.Port(), false
+	p, relayed, yield := t.Port(), false, false
 	l, d := p.loop, &p.loop.driving
 	if l.seize() {
 		began := mono.Now()
@@ -68,7 +68,8 @@ func (t *Task) Drive(role Role) (drives bool) {
 			if d.port = p; d.driver[role].Swap(t) != t {
 				d.leftAt = began
 			}
-			yield = l.turnAsDriver(began, t, role)
+			now := l.turnAsDriver(began, t, role)
+			relayed, yield = l.prepareRelay(), l.traffic.yieldDue(now, false, false)
 			drives = t.MayDrive(role)
 		}
 		l.mu.Unlock()
@@ -76,7 +77,9 @@ func (t *Task) Drive(role Role) (drives bool) {
 	if !drives {
 		t.Release(role)
 	}
-	if yield {
+	if relayed {
+		l.relay.run()
+	} else if yield {
 		runtime.Gosched()
 	}
 	return drives
@@ -114,11 +117,11 @@ func (l *Loop) napAsDriver(now time.Duration) {
 	l.standBy(now, napTime)
 	l.mu.Unlock()
 	defer l.mu.Lock()
-	alarm.sleep(napTime)
+	alarm.nap()
 }
 
-// turnAsDriver reports whether other goroutines should have the P next.
-func (l *Loop) turnAsDriver(began time.Duration, t *Task, role Role) (yield bool) {
+// turnAsDriver returns when it ended.
+func (l *Loop) turnAsDriver(began time.Duration, t *Task, role Role) time.Duration {
 	defer crashOnPanic()
 	d, s := &l.driving, &l.stream
 	l.enliven(d.port)
@@ -127,8 +130,6 @@ func (l *Loop) turnAsDriver(began time.Duration, t *Task, role Role) (yield bool
 		l.tasks.set(t, 0)
 	}
 	l.serve(1)
-	woke := len(l.readers) > 0
-	l.wakeReaders()
 
 	now := mono.Now()
 	l.standBy(now, 0)
@@ -137,7 +138,7 @@ func (l *Loop) turnAsDriver(began time.Duration, t *Task, role Role) (yield bool
 	if now < s.bannedUntil || now-s.last > streamGap || d.port.dirty {
 		s.interrupt()
 	}
-	return woke || l.traffic.yieldDue(now, false, false)
+	return now
 }
 
 // charge books a driver's time away from the loop, and at it.

@@ -5,15 +5,15 @@ import "time"
 const (
 	// lingerTime is about what it costs to wake a thread on an idle core.
 	lingerTime = 50 * time.Microsecond
-	// mostSkipped waits follow lingering that keeps coming to nothing.
-	mostSkipped = 255
+	// After freeFailures, each further one doubles the waits that go without, up to 2^mostDoublings.
+	freeFailures, mostDoublings = 3, 7
 )
 
 // lingering polls for a moment before a wait in a conversation, for as long as
 // that tends to spare the wait.
 type lingering struct {
-	until         time.Duration // zero unless under way
-	skip, backoff int
+	until          time.Duration // zero unless under way
+	skip, failures int
 }
 
 // begin starts to linger, unless this is a wait to skip.
@@ -28,15 +28,15 @@ func (g *lingering) begin(now time.Duration) {
 // paid notes that what was waited for has come.
 func (g *lingering) paid() {
 	if g.until != 0 {
-		g.until, g.backoff = 0, g.backoff/2
+		g.until, g.failures = 0, max(g.failures-1, 0)
 	}
 }
 
 // goesOn reports whether to poll again.
 func (g *lingering) goesOn(now time.Duration) bool {
 	if g.until != 0 && now >= g.until {
-		g.until, g.backoff = 0, min(2*g.backoff+1, mostSkipped)
-		g.skip = g.backoff
+		g.until, g.failures = 0, min(g.failures+1, freeFailures+mostDoublings)
+		g.skip = 1<<max(g.failures-freeFailures, 0) - 1
 	}
 	return g.until != 0
 }

@@ -2,8 +2,6 @@
 
 package loop
 
-import "time"
-
 import "errors"
 
 // lookout needs epoll. Without one, readers leave the waiting to the loop.
@@ -21,6 +19,6 @@ func (*lookout) close()                  {}
 // alarm needs a finer timer than this system's poller has.
 type alarm struct{}
 
-func newAlarm() *alarm             { return nil }
-func (*alarm) close()              {}
-func (*alarm) sleep(time.Duration) {}
+func newAlarm() *alarm { return nil }
+func (*alarm) close()  {}
+func (*alarm) nap()    {}

@@ -26,8 +26,6 @@ const (
 	batchPackets = 64
 	// readsPerTurn keeps a flood from starving the timers.
 	readsPerTurn = 4
-	// sharedBurst is a task's turn while others are waiting for theirs.
-	sharedBurst = 16
 	// retryFull is the pause before a full link is tried again.
 	retryFull = 100 * time.Microsecond
 	// relief is how long a spinning loop rests after a reader has polled for it.
@@ -129,9 +127,19 @@ func (l *Loop) Close() {
 	<-l.stopped
 }
 
+// pause is what the loop's goroutine does between two turns.
+type pause uint8
+
+const (
+	noPause pause = iota
+	yieldPause
+	relayPause
+	sleepPause
+)
+
 func (l *Loop) run() {
 	var ready []int32
-	for relayed := false; ; {
+	for next := noPause; ; {
 		l.mu.Lock()
 		if l.closing {
 			l.mu.Unlock()
@@ -141,28 +149,43 @@ func (l *Loop) run() {
 		l.activate(ready)
 		now, wake := l.turn(len(ready) == 0)
 		l.sleepUntil, ready = 0, ready[:0]
-		if len(l.readers) > 0 {
-			l.lingering.paid()
-		} else if relayed && l.attendance.current == nil && l.traffic.nap(now) == 0 {
-			l.lingering.begin(mono.Now())
-		}
-		relayed = l.prepareRelay()
-		driven := l.standsBy(now)
-		if driven {
-			wake = l.driving.until
-		}
-		lingers := l.lingering.goesOn(now) && !driven
-		sleep, crowded := !relayed && !lingers && wake > now && l.prepareSleep(now, wake, driven), l.crowd.burst > 0
+		next = l.preparePause(now, wake, next)
 		l.mu.Unlock()
 
-		switch {
-		case relayed:
-			l.relay.run()
-		case sleep:
-			ready = l.sleep(ready)
-		case l.traffic.yieldDue(now, wake > now && !lingers, crowded):
+		switch next {
+		case noPause:
+		case yieldPause:
 			runtime.Gosched()
+		case relayPause:
+			l.relay.run()
+		case sleepPause:
+			ready = l.sleep(ready)
 		}
+	}
+}
+
+// preparePause ends a turn that followed the last pause.
+func (l *Loop) preparePause(now, wake time.Duration, last pause) pause {
+	driven := l.standsBy(now)
+	if driven {
+		wake = l.driving.until
+	}
+	if l.prepareRelay() {
+		l.lingering.paid()
+		l.traffic.answered()
+		return relayPause
+	}
+	if last == relayPause && l.attendance.current == nil && l.traffic.nap(now) == 0 {
+		l.lingering.begin(mono.Now())
+	}
+	idle := wake > now && (!l.lingering.goesOn(now) || driven)
+	switch {
+	case idle && l.prepareSleep(now, wake, driven):
+		return sleepPause
+	case l.traffic.yieldDue(now, idle, l.crowd.burst > 0):
+		return yieldPause
+	default:
+		return noPause
 	}
 }
 

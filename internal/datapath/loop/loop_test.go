@@ -151,7 +151,7 @@ func TestALightTaskDoesNotWaitForARoundOfHeavyOnes(t *testing.T) {
 	for range 1000 {
 		task := new(Task)
 		task.Init(turnFunc(func(now time.Duration, p *Port) time.Duration {
-			for range sharedBurst {
+			for range bulkPackets {
 				p.Send(nil, nil, nil)
 			}
 			bursts++
@@ -167,7 +167,7 @@ func TestALightTaskDoesNotWaitForARoundOfHeavyOnes(t *testing.T) {
 	heartbeat.WakeBy(port, 2)
 	bursts = 0
 	l.runDue(3)
-	if beatAfter != 0 || bursts != batchPackets/sharedBurst {
+	if beatAfter != 0 || bursts != batchPackets/bulkPackets {
 		t.Errorf("the heartbeat came after %d bursts, in a turn of %d", beatAfter, bursts)
 	}
 }

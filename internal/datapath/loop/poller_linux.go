@@ -61,10 +61,12 @@ func (p *poller) close() {
 
 const eachArrival = unix.EPOLLIN | unix.EPOLLET
 
-func (p *poller) add(fd int32) error    { return p.set.control(unix.EPOLL_CTL_ADD, fd, eachArrival) }
+func (p *poller) add(fd int32) error { return p.set.control(unix.EPOLL_CTL_ADD, fd, eachArrival) }
+
 func (p *poller) unmute(fd int32) error { return p.set.control(unix.EPOLL_CTL_MOD, fd, eachArrival) }
-func (p *poller) mute(fd int32)         { _ = p.set.control(unix.EPOLL_CTL_MOD, fd, unix.EPOLLONESHOT) }
-func (p *poller) remove(fd int32)       { _ = p.set.control(unix.EPOLL_CTL_DEL, fd, 0) }
+
+func (p *poller) mute(fd int32)   { _ = p.set.control(unix.EPOLL_CTL_MOD, fd, unix.EPOLLONESHOT) }
+func (p *poller) remove(fd int32) { _ = p.set.control(unix.EPOLL_CTL_DEL, fd, 0) }
 
 // wake ends the current or the next wait.
 func (p *poller) wake() {

@@ -17,7 +17,7 @@ type Reader interface {
 	Resume(r *Relay) bool
 }
 
-// Relay wakes a turn's readers one after another, and then the loop. Go runs a
+// Relay wakes a turn's readers one after another, and then whoever took the turn. Go runs a
 // goroutine next on the P that woke it, so they all stay on one core, with the
 // connections in its cache. What they write waits for the loop's next turn, in
 // which one system call carries it all.
@@ -26,6 +26,7 @@ type Relay struct {
 	line []Reader
 	next int
 
+	taken atomic.Bool
 	until atomic.Int64 // zero between relays
 	done  chan struct{}
 }
@@ -42,9 +43,9 @@ func (l *Loop) wakeReaders() {
 	l.readers = l.readers[:0]
 }
 
-// prepareRelay ends a turn of the loop's goroutine, and reports whether a relay follows.
+// prepareRelay ends a turn whose taker will take the next, and reports whether it is to run a relay first.
 func (l *Loop) prepareRelay() bool {
-	if len(l.readers) == 0 || l.options.Pin || l.options.Spin {
+	if len(l.readers) == 0 || l.options.Pin || l.options.Spin || l.relay.taken.Swap(true) {
 		l.wakeReaders()
 		return false
 	}
@@ -61,6 +62,7 @@ func (l *Loop) prepareRelay() bool {
 func (r *Relay) run() {
 	r.Pass()
 	<-r.done
+	r.taken.Store(false)
 }
 
 // running reports whether the loop is about to take a turn.

@@ -87,6 +87,7 @@ func (l *Loop) rouse() {
 func (l *Loop) catchUp() {
 	const slice = 4 * time.Millisecond
 	start := mono.Now()
+	l.standsBy(start) // a driver may have left
 	if at := &l.attendance; at.current != nil {
 		l.read(at.port, readsPerTurn) // its reader is in the same queue
 	}

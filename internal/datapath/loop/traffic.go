@@ -14,6 +14,8 @@ const (
 	// napBytes within about a nap, and with no answer between them, mark a link
 	// as busy. Requests and answers of ordinary size do not.
 	napBytes = 16 << 10
+	// bulkPackets sent in a turn are no request or answer either.
+	bulkPackets = 16
 	// leastWeight is the bytes that a small packet counts for, so that a flood of them does.
 	leastWeight = 256
 	// Reports can wait for a paced sender's next burst, if that is within
@@ -48,11 +50,11 @@ func (t *traffic) received(now time.Duration, batch []link.Packet) {
 	}
 }
 
-// answered notes a small write, which shows that what came was conversation.
-func (t *traffic) answered() { t.bytes = 0 }
+// answered notes that what came was conversation.
+func (t *traffic) answered() { t.bytes, t.busyUntil = 0, 0 }
 
 func (t *traffic) sent(now time.Duration, packets int) {
-	if packets >= sharedBurst {
+	if packets >= bulkPackets {
 		t.calmAt = now + calmAfter
 	}
 }

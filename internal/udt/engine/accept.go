@@ -13,8 +13,10 @@ import (
 const (
 	cookiePeriod, passPeriod = 10 * time.Second, 10 * time.Minute
 
-	// CookieLifetime and PassLifetime are the longest that each stays good.
-	CookieLifetime, PassLifetime = 2 * cookiePeriod, 2 * passPeriod
+	// CookieLifetime is the longest that a cookie stays good.
+	CookieLifetime = 2 * cookiePeriod
+	// PassLifetime is the same for a pass.
+	PassLifetime = 2 * passPeriod
 )
 
 // proofDelay lets the report that proves an address ride on a request, if the client speaks first.

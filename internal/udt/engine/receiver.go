@@ -72,7 +72,7 @@ func (c *Conn) onData(now time.Duration, in *Input, h wire.Header, body []byte) 
 			c.sortMessages(n, wire.MessageWord(h.Info))
 		}
 		c.riders.takenAt = now
-		c.acks.stored(in, len(body), c.riders.conversing && len(body) < c.session.PayloadBytes)
+		c.acks.stored(in, len(body), c.awaitsAnswer(len(body)))
 	}
 	if c.acks.dueAt == Never && c.riders.conversing {
 		c.scheduleAck(now) // the application has had no time to answer yet

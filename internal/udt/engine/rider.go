@@ -13,8 +13,9 @@ type riders struct {
 	// mostBytes is the largest payload that a report may ride on. It is zero
 	// until the peer has said that it understands.
 	mostBytes int
-	// latest is one more than the number of the last packet that had a rider.
+	// latest is one more than the number of the last packet that had a rider, which left at rodeAt.
 	latest uint64
+	rodeAt time.Duration
 	// conversing is true if this end lately answered data within an ackDelay.
 	conversing bool
 	// takenAt is when the driver last handed over new data, which may be long after it came.
@@ -37,6 +38,13 @@ func (r *riders) onResent(n uint64, payloadBytes int) {
 	}
 }
 
+// awaitsAnswer reports whether a new packet seems part of something that will be
+// answered: among its first few, or the short one that ends it.
+func (c *Conn) awaitsAnswer(payloadBytes int) bool {
+	const few = 8
+	return c.riders.conversing && (payloadBytes < c.session.PayloadBytes || c.acks.pendingPackets+1 < few)
+}
+
 // mayRide reports whether a report is to ride on a new packet. A ping has to
 // follow the burst that it tells of, and a confirmation needs a number.
 func (c *Conn) mayRide(now time.Duration, payloadBytes int) bool {
@@ -45,7 +53,9 @@ func (c *Conn) mayRide(now time.Duration, payloadBytes int) bool {
 		return false
 	}
 	c.riders.conversing = a.arrivedAt != 0 && now-c.riders.takenAt < c.ackDelay()
-	return a.dueAt != Never && !a.ping && !a.confirm
+	// In a quick exchange of small packets, one report in several will do.
+	worthwhile := now-c.riders.rodeAt >= c.ackDelay()/4 || a.pendingBytes >= c.session.PayloadBytes
+	return a.dueAt != Never && worthwhile && !a.ping && !a.confirm
 }
 
 // sendWithRider sends packet n behind a report. That asks for no ACK2, since
@@ -63,7 +73,7 @@ func (c *Conn) sendWithRider(now time.Duration, out Output, n uint64, word wire.
 		return false
 	}
 	c.mtu.noteSent(len(body))
-	c.riders.latest = n + 1
+	c.riders.latest, c.riders.rodeAt = n+1, now
 	c.acked(now, limit)
 	return true
 }

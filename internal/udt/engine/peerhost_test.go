@@ -1,0 +1,130 @@
+package engine
+
+import (
+	"math/rand/v2"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/xdpudt/xdpudt/cc"
+)
+
+// neighbours are pairs whose senders share a PeerHost, and one clock.
+type neighbours struct {
+	host  PeerHost
+	pairs []*pair
+}
+
+const nearTestRTT = 20 * time.Microsecond
+
+func (n *neighbours) add(t *testing.T, rtt time.Duration, roomBytes int) *pair {
+	p := newPair(t, setup{seed: uint64(len(n.pairs)), rtt: rtt, controller: func() cc.Controller { return steady{} }})
+	cfg := p.a.cfg
+	cfg.PeerHost, cfg.Wake = &n.host, func() {} // run asks for NextWake anyway
+	p.a.Conn = New(p.now, cfg, p.a.session)
+	p.b.SetLinkRoom(roomBytes)
+	p.converse(1, always(1), always(1)) // which tells of the room
+	p.b.got, n.pairs = nil, append(n.pairs, p)
+	return p
+}
+
+// step advances every pair, and returns the payload then in flight.
+func (n *neighbours) step(by time.Duration) (bytes int) {
+	for _, p := range n.pairs {
+		p.run(by, nil)
+	}
+	for _, p := range n.pairs {
+		s := &p.a.sender
+		bytes += int(s.offset - s.offsetOf(s.reached))
+	}
+	return bytes
+}
+
+func (n *neighbours) least() int {
+	return len(slices.MinFunc(n.pairs, func(p, q *pair) int { return len(p.b.got) - len(q.b.got) }).b.got)
+}
+
+func TestSendersShareTheRoomOfAHostNearby(t *testing.T) {
+	for seed := range uint64(20) {
+		r, n := rand.New(rand.NewPCG(seed, 2)), new(neighbours)
+		const each = 300_000
+		room := 20_000 << r.IntN(5)
+		for range 1 + r.IntN(20) {
+			p := n.add(t, nearTestRTT, room)
+			p.toWriteAll(each)
+			p.loss = pick(r, 0, 0.02)
+		}
+		most := room + int(nearTestRTT.Seconds()*nearBytesPerSecond) + len(n.pairs)*chatPackets*1456
+		for steps := 0; n.least() < each; steps++ {
+			if flying := n.step(nearTestRTT); flying > most || steps > 100_000 {
+				t.Fatalf("seed %d: %d bytes in flight for a room of %d, and one reader has %d", seed, flying, room, n.least())
+			}
+		}
+		if n.step(time.Second); n.host.heldBytes.Load() != 0 || n.host.queue.Len() != 0 {
+			t.Errorf("seed %d: idle senders hold %d bytes, and %d wait", seed, n.host.heldBytes.Load(), n.host.queue.Len())
+		}
+	}
+}
+
+func (p *pair) toWriteAll(bytes int) { p.a.toWrite = p.payloadOf(bytes) }
+
+func TestASilentOrAbortedSenderGivesItsRoomBack(t *testing.T) {
+	for name, wait := range map[string]time.Duration{"silent": 2 * minTimeout, "aborted": 10 * time.Millisecond} {
+		n := new(neighbours)
+		stuck, waiting, chat, other := n.add(t, nearTestRTT, 50_000), n.add(t, nearTestRTT, 50_000), n.add(t, nearTestRTT, 50_000), n.add(t, nearTestRTT, 50_000)
+		stuck.a.filter = dropAll
+		stuck.toWriteAll(1 << 20)
+		n.step(time.Millisecond)
+		waiting.toWriteAll(100_000)
+		other.toWriteAll(100_000)
+		chat.toWriteAll(100)
+		if n.step(time.Millisecond); len(other.b.got) > 0 || len(chat.b.got) != 100 {
+			t.Fatalf("with the room taken, a transfer moved %d bytes and a request %d", len(other.b.got), len(chat.b.got))
+		}
+		if waiting.a.Abort(waiting.now); name == "aborted" {
+			stuck.a.Abort(stuck.now)
+		}
+		for range wait / time.Millisecond {
+			n.step(time.Millisecond)
+		}
+		if len(other.b.got) != 100_000 {
+			t.Errorf("beside a %s sender, another moved %d bytes in %v", name, len(other.b.got), wait)
+		}
+	}
+}
+
+func TestTheRoomDoesNotLimitALongPath(t *testing.T) {
+	n := new(neighbours)
+	n.add(t, 2*nearRTT, 20_000).toWriteAll(8 << 20)
+	if flying := n.step(nearRTT); flying != 8<<20 {
+		t.Errorf("%d bytes in flight", flying)
+	}
+}
+
+func TestOnlyACleanFlightOnAShortPathIsRemembered(t *testing.T) {
+	fly := func(rtt time.Duration, bytes int, lost ...uint64) (*pair, Flight, bool) {
+		p := new(neighbours).add(t, rtt, mostRoomBytes)
+		p.a.filter = p.dropData(lost...)
+		p.finish(p.sendAndClose(bytes), time.Minute)
+		f, shown := p.a.Flight()
+		return p, f, shown
+	}
+	if _, f, shown := fly(nearTestRTT, 500_000, 20); f.Bytes != 0 || !shown {
+		t.Errorf("a loss left %+v, %v", f, shown)
+	}
+	if _, f, shown := fly(2*nearRTT, 500_000); f.Bytes != 0 || !shown {
+		t.Errorf("a long path left %+v, %v", f, shown)
+	}
+	if _, f, shown := fly(nearTestRTT, 100); shown {
+		t.Errorf("a request left %+v", f)
+	}
+	p, f, _ := fly(nearTestRTT, 100*1456)
+	cfg := p.a.cfg
+	cfg.Flight = f
+	for after, want := range map[time.Duration]float64{0: 100, FlightLifetime + time.Second: 16} {
+		cfg.Controller = cc.Default()
+		if window := New(p.now+after, cfg, p.a.session).control.decision.Window; window != want {
+			t.Errorf("after %v, %+v gives a first window of %v", after, f, window)
+		}
+	}
+}
