@@ -115,10 +115,9 @@ func (f *benchFlags) runClient(ctx context.Context, cfg *xdpudt.Config, p *bench
 		return err
 	}
 	defer done()
-	// A test whose output is lost, as in "| head", would load the path for nobody.
 	testCtx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
-	p.WriteFailed = stop
+	p.Out.Failed = stop
 	p.Connecting(f.host, f.port, f.options)
 	client := bench.Client{Options: f.options, Watch: f.watch, Config: cfg, FirstPort: int(f.firstPort), Wrapper: f.access.key.client()}
 	report, err := client.Run(testCtx, hostPort(f.host, f.port))

@@ -163,10 +163,9 @@ func (f *demoFlags) transfer(ctx context.Context, sender, receiver demoEnd, medi
 		served <- (&bench.Server{Watch: bench.Watch{DiscardIntervals: true}}).Serve(serving, listener)
 	}()
 
-	// A demo whose output is lost, as in "| head", would run for nobody.
-	ctx, abandon := context.WithCancel(ctx)
-	defer abandon()
-	out := &watchedWriter{Writer: f.out, failed: abandon}
+	ctx, abandon := context.WithCancelCause(ctx)
+	defer abandon(nil)
+	out := &benchout.Output{Writer: f.out, Failed: abandon}
 	client := bench.Client{
 		Options: bench.Options{Duration: f.duration, Reverse: true, Verify: true, Controller: f.controller.spec},
 		Watch:   bench.Watch{Interval: min(time.Second, max(f.duration/10, 100*time.Millisecond)), Observer: demoPrinter{out, medium}, DiscardIntervals: true},
@@ -180,23 +179,7 @@ func (f *demoFlags) transfer(ctx context.Context, sender, receiver demoEnd, medi
 	if errors.Is(err, bench.ErrInterrupted) {
 		err = nil
 	}
-	return cmp.Or(out.err, err, <-served)
-}
-
-// watchedWriter keeps the error of the first write that fails, and calls failed.
-type watchedWriter struct {
-	io.Writer
-	failed func()
-	err    error
-}
-
-func (w *watchedWriter) Write(p []byte) (int, error) {
-	n, err := w.Writer.Write(p)
-	if err != nil && w.err == nil {
-		w.err = err
-		w.failed()
-	}
-	return n, err
+	return cmp.Or(out.Err, err, <-served)
 }
 
 type demoPrinter struct {

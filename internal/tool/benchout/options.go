@@ -53,12 +53,13 @@ func (o *Options) Check() error {
 
 // Open returns a printer, which the caller must close.
 func (o *Options) Open() (*Printer, error) {
-	p := &Printer{Options: o, out: os.Stdout}
+	p := &Printer{Options: o, Out: Output{Writer: os.Stdout}}
 	if o.LogFile != "" {
-		var err error
-		if p.out, err = os.OpenFile(o.LogFile, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o666); err != nil {
+		file, err := os.OpenFile(o.LogFile, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o666)
+		if err != nil {
 			return nil, fmt.Errorf("--logfile: %w", err)
 		}
+		p.Out.Writer, p.log = file, file
 	}
 	return p, nil
 }

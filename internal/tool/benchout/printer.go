@@ -20,16 +20,14 @@ import (
 // that tests which run at once do not mix their lines.
 type Printer struct {
 	*Options
-	out   io.WriteCloser
+	Out   Output    // under mu
+	log   io.Closer // nil unless that is a file
 	title string
 	// banner says that a server is listening, given the next test's number.
 	banner func(test int) string
-	// WriteFailed, if set, hears of each write that fails.
-	WriteFailed func(error)
 
 	mu       sync.Mutex
-	err      error // of the first write that failed
-	reported bool  // a test has ended
+	reported bool // a test has ended
 	running  map[*bench.Report]bool
 	lastTest int
 }
@@ -37,11 +35,7 @@ type Printer struct {
 func (p *Printer) write(text string) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	_, err := io.WriteString(p.out, text)
-	p.err = cmp.Or(p.err, err)
-	if err != nil && p.WriteFailed != nil {
-		p.WriteFailed(err)
-	}
+	_, _ = io.WriteString(&p.Out, text) // which keeps the error
 }
 
 // lines writes text, each line after the time, the title and a prefix.
@@ -70,7 +64,7 @@ func writeJSON[T any](p *Printer, indent string, v T) {
 	encoder.SetIndent("", indent)
 	if err := encoder.Encode(v); err != nil {
 		p.mu.Lock()
-		p.err = cmp.Or(p.err, err)
+		p.Out.Err = cmp.Or(p.Out.Err, err)
 		p.mu.Unlock()
 	}
 	p.write(b.String())
@@ -246,8 +240,8 @@ func (p *Printer) Close(err error) error {
 	case p.LogFile != "":
 		p.lines("", fmt.Sprintf("xdpudt: %v\n", err))
 	}
-	if p.LogFile != "" {
-		p.err = cmp.Or(p.err, p.out.Close())
+	if p.log != nil {
+		return cmp.Or(err, p.Out.Err, p.log.Close())
 	}
-	return cmp.Or(err, p.err)
+	return cmp.Or(err, p.Out.Err)
 }
