@@ -85,7 +85,9 @@ func (a *Attendant) Attend(t *Task) {
 // linger polls the attended link for a moment, and reports whether the wait is over.
 func (l *Loop) linger() bool {
 	g := &l.attendance.lingering
-	g.begin(mono.Now())
+	if l.takeWritten() {
+		g.begin(mono.Now())
+	}
 	for g.goesOn(mono.Now()) {
 		if l.serveAttendant(false) {
 			g.paid()

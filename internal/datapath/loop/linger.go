@@ -9,8 +9,12 @@ const (
 	freeFailures, mostDoublings = 3, 7
 )
 
-// lingering polls for a moment before a wait in a conversation, for as long as
-// that tends to spare the wait.
+// takeWritten tells a conversation from a slow stream, whose packets would
+// also come in time to keep a core polling.
+func (l *Loop) takeWritten() bool { return l.written.Swap(false) }
+
+// lingering polls for a moment before a wait that follows a write, for as long
+// as that tends to spare the wait.
 type lingering struct {
 	until          time.Duration // zero unless under way
 	skip, failures int

@@ -67,7 +67,9 @@ type Loop struct {
 	// sleepUntil is when the next turn is due, or zero if the loop is not going to sleep.
 	sleepUntil time.Duration
 
-	relay Relay
+	relay   Relay
+	written atomic.Bool // a small write has been made
+
 	inbox struct {
 		sync.Mutex
 		tasks    []*Task
@@ -170,12 +172,15 @@ func (l *Loop) preparePause(now, wake time.Duration, last pause) pause {
 	if driven {
 		wake = l.driving.until
 	}
+	answered := last == relayPause && l.attendance.current == nil && l.takeWritten()
+	if answered {
+		l.traffic.answered()
+	}
 	if l.prepareRelay() {
 		l.lingering.paid()
-		l.traffic.answered()
 		return relayPause
 	}
-	if last == relayPause && l.attendance.current == nil && l.traffic.nap(now) == 0 {
+	if answered {
 		l.lingering.begin(mono.Now())
 	}
 	idle := wake > now && (!l.lingering.goesOn(now) || driven)

@@ -62,3 +62,14 @@ func TestLingeringInVainBecomesRare(t *testing.T) {
 		t.Errorf("where it paid, it lingered before only %d of 10,000 waits", n)
 	}
 }
+
+// The packets of a slow stream come often enough to keep a loop polling for good.
+func TestOnlyAWriteStartsLingering(t *testing.T) {
+	l := &Loop{options: Options{Spin: true}} // which needs no poller
+	for _, written := range []bool{false, true} {
+		l.written.Store(written)
+		if l.preparePause(0, 0, relayPause); (l.lingering.until != 0) != written {
+			t.Errorf("written %v: %+v", written, l.lingering)
+		}
+	}
+}

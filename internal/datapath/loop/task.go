@@ -58,6 +58,9 @@ func (t *Task) WakeBy(from *Port, at time.Duration) {
 // is in a turn or about to take one, it is Wake. It must not be called in a turn.
 func (t *Task) Run() {
 	l := t.Port().loop
+	if !l.written.Load() {
+		l.written.Store(true)
+	}
 	if l.relay.running() || !l.mu.TryLock() {
 		t.Wake()
 		return
