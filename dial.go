@@ -269,7 +269,7 @@ func (d *dial) end(session *engine.Session, err error) {
 	if greeting != nil {
 		_ = e.sendNow(d.route.flow.Local, d.route.flow.Remote, greeting)
 	}
-	if pass := d.dialer.Pass(); pass != (engine.Pass{}) {
+	if pass := d.dialer.Pass(); pass.Word != 0 {
 		d.listener().keepPass(pass)
 	}
 	e.totals.Dialed++

@@ -114,12 +114,7 @@ func (d *Dialer) Show(pass Pass) {
 }
 
 // Pass returns what a client that has connected may Show next time.
-func (d *Dialer) Pass() Pass {
-	if d.pass == 0 {
-		return Pass{}
-	}
-	return Pass{d.pass, d.rtt}
-}
+func (d *Dialer) Pass() Pass { return Pass{d.pass, d.rtt} }
 
 // NextWake returns when Transmit next has a packet.
 func (d *Dialer) NextWake() time.Duration {

@@ -58,14 +58,14 @@ func (c *Conn) mayRide(now time.Duration, payloadBytes int) bool {
 	return a.dueAt != Never && worthwhile && !a.ping && !a.confirm
 }
 
-// sendWithRider sends packet n behind a report. That asks for no ACK2, since
+// sendWithRider sends the next new packet behind a report. That asks for no ACK2, since
 // the packet itself measures the round trip.
-func (c *Conn) sendWithRider(now time.Duration, out Output, n uint64, word wire.MessageWord, body []byte) bool {
+func (c *Conn) sendWithRider(now time.Duration, out Output, word wire.MessageWord, stamp wire.Micros, body []byte) bool {
 	if a := &c.acks; a.pendingPackets > 0 && now >= a.numberedAt+cc.SYN {
 		c.measureArrivals(now)
 		a.numberedAt = now
 	}
-	stamp, limit := c.stamp(now), c.windowLimit()
+	n, limit := c.sender.next, c.windowLimit()
 	report := c.makeAck(now, limit, wire.FlagRides)
 	head := wire.Header{Lead: uint32(wire.KindAck), Stamp: stamp, Dest: c.session.PeerID}.Append(c.scratch[:0])
 	head = c.dataHeader(n, word, stamp).Append(report.Append(head))

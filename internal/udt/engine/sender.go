@@ -208,11 +208,7 @@ func (c *Conn) sendFresh(now time.Duration, out Output, n int) (packets, bytes i
 			// much as 100 ms later if nothing follows it.
 			body = body[:len(body)-1]
 		}
-		if len(body) == 0 {
-			break
-		}
-		ridden := c.mayRide(now, len(body))
-		if ridden && !c.sendWithRider(now, out, s.next, word, body) || !ridden && !c.sendData(out, s.next, word, stamp, body) {
+		if len(body) == 0 || !c.sendNext(now, out, word, stamp, body) {
 			break
 		}
 		s.records.Push(record{offset: s.offset, sentAt: now, word: word, size: uint16(len(body))})
@@ -250,6 +246,14 @@ func (c *Conn) cutPacket(now time.Duration) ([]byte, wire.MessageWord) {
 	}
 	// A stream's receiver ignores the word, so each packet is its own message.
 	return s.buf.Slice(s.offset, s.payloadBytes), wire.MessageFirst | wire.MessageLast | wire.NthMessage(s.next)
+}
+
+// sendNext sends the next new packet, behind a report if one may ride.
+func (c *Conn) sendNext(now time.Duration, out Output, word wire.MessageWord, stamp wire.Micros, body []byte) bool {
+	if c.mayRide(now, len(body)) {
+		return c.sendWithRider(now, out, word, stamp, body)
+	}
+	return c.sendData(out, c.sender.next, word, stamp, body)
 }
 
 func (c *Conn) dataHeader(n uint64, word wire.MessageWord, stamp wire.Micros) wire.Header {

@@ -70,8 +70,7 @@ func (h *Handshake) Marshal() []byte {
 	if h.Asks {
 		head.Info = Mark
 	}
-	b := make([]byte, HeaderBytes, HeaderBytes+handshakeBytes+8)
-	head.Put((*[HeaderBytes]byte)(b))
+	b := head.Append(make([]byte, 0, HeaderBytes+handshakeBytes+8))
 	b = appendWords(b, h.Version, uint32(h.Type), uint32(h.ISN), uint32(h.MSS), uint32(h.Window),
 		uint32(h.Step), uint32(h.ID), h.Cookie)
 

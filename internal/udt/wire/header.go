@@ -77,9 +77,11 @@ func (h Header) Put(b *[HeaderBytes]byte) {
 	be.PutUint32(b[12:], uint32(h.Dest))
 }
 
-// Append encodes h.
+// Append is Put at the end of b.
 func (h Header) Append(b []byte) []byte {
-	return appendWords(b, h.Lead, h.Info, uint32(h.Stamp), uint32(h.Dest))
+	var head [HeaderBytes]byte
+	h.Put(&head)
+	return append(b, head[:]...)
 }
 
 // IsData tells a data packet from a control packet.
