@@ -66,6 +66,19 @@ func TestABusyPortIsAnErrorAndAClosedOneIsFree(t *testing.T) {
 	})
 }
 
+func TestAPortIsFreeAsCloseReturnsWhileItsLoopServesOthers(t *testing.T) {
+	at := loopback()
+	for range runtime.GOMAXPROCS(0) {
+		at.open(t)
+	}
+	addr := at.addr(at.freePort(t))
+	for range 200 {
+		e := must(xdpudt.Open(addr, nil))(t)
+		time.Sleep(100 * time.Microsecond) // so that the loop is asleep on it
+		check(t, e.Close())
+	}
+}
+
 func TestDialingNobodyTimesOut(t *testing.T) {
 	silent := must(net.ListenPacket("udp", "127.0.0.1:0"))(t)
 	defer silent.Close()

@@ -24,7 +24,7 @@ func (h *handshakes) Capture(_ time.Time, _, to netip.AddrPort, data []byte) {
 
 func TestASecondDialNeedsNoCookieUntilTheListenerRestarts(t *testing.T) {
 	bothLinks(t, func(t *testing.T, a, b side) {
-		l := b.listen(t)
+		l := must(b.tryListen(b.addr(b.freePort(t))))(t)
 		seen := &handshakes{listener: netip.MustParseAddrPort(l.Addr().String())}
 		a.cfg.Capture = seen
 		needsCookie := func() bool {

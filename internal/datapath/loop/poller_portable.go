@@ -26,6 +26,7 @@ type poller struct {
 	mu    sync.Mutex
 	armed map[int32]struct{}
 
+	asleep           sync.Mutex // held for a wait
 	waiting, polling []unix.PollFd
 }
 
@@ -60,13 +61,20 @@ func (p *poller) add(fd int32) error {
 }
 
 func (p *poller) unmute(fd int32) error { return p.add(fd) }
-func (p *poller) mute(fd int32)         { p.remove(fd) }
 
-func (p *poller) remove(fd int32) {
+func (p *poller) mute(fd int32) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	delete(p.armed, fd)
-	p.wake() // a wait in progress would keep the socket's port bound
+}
+
+// remove outlasts a wait in progress, which would keep a closed socket's port bound.
+// No other can start, since the caller holds the loop's lock.
+func (p *poller) remove(fd int32) {
+	p.mute(fd)
+	p.wake()
+	p.asleep.Lock()
+	defer p.asleep.Unlock()
 }
 
 func (p *poller) wake() { _, _ = unix.Write(p.pipe[1], []byte{0}) }
@@ -90,7 +98,9 @@ func (p *poller) wait(ready []int32, _ bool) []int32 {
 	if at := time.Duration(p.timerAt.Load()); at != 0 {
 		millis = int(max(0, at-mono.Now()+time.Millisecond-1) / time.Millisecond)
 	}
+	p.asleep.Lock()
 	ready = p.collect(ready, &p.waiting, int32(p.pipe[0]), millis)
+	p.asleep.Unlock()
 	if at := p.timerAt.Load(); time.Duration(at) <= mono.Now() {
 		p.timerAt.CompareAndSwap(at, 0)
 	}
