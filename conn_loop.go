@@ -5,6 +5,7 @@ import (
 
 	"github.com/xdpudt/xdpudt/internal/datapath/link"
 	"github.com/xdpudt/xdpudt/internal/datapath/loop"
+	"github.com/xdpudt/xdpudt/internal/datapath/prefetch"
 	"github.com/xdpudt/xdpudt/internal/udt/engine"
 	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
@@ -16,6 +17,8 @@ const (
 	stayAfterMove   = 250 * time.Millisecond
 	// A run of bulkRun data packets is a burst.
 	bulkRun = 8
+	// coldAfter its last use, a connection is taken to have left the CPU's cache.
+	coldAfter = time.Millisecond
 	// suspectEvery spaces the checks of a next hop that does not answer.
 	suspectEvery = time.Second
 )
@@ -47,6 +50,7 @@ func (r *runner) Turn(now time.Duration, p *loop.Port, limit int) time.Duration 
 	if c.retiring {
 		return engine.Never
 	}
+	c.warm(now)
 	now = c.advance(now)
 	if c.changePath(now, p) {
 		return engine.Never
@@ -55,6 +59,7 @@ func (r *runner) Turn(now time.Duration, p *loop.Port, limit int) time.Duration 
 	c.route.flow.ECT = c.engine.ECN()
 	c.route.flow.Singly = c.engine.Singly(now)
 	c.engine.SetHostBurst(p.CrowdBurst())
+	c.engine.SetNeighbours(p.Tasks())
 	c.engine.SetWriterAtHand(c.task.Drives(loop.Sending))
 	c.engine.Transmit(now, r, limit)
 	if c.route.bypasses() && now-c.suspectedAt > suspectEvery && c.engine.Silent() {
@@ -70,6 +75,14 @@ func (r *runner) Turn(now time.Duration, p *loop.Port, limit int) time.Duration 
 	}
 	c.wakeAt = c.engine.NextWake()
 	return c.wakeAt
+}
+
+// warm fetches the state of a connection that others have had time to push out of the CPU's cache.
+func (c *Conn) warm(now time.Duration) {
+	if now-c.now > coldAfter {
+		prefetch.Struct(c.engine)
+		prefetch.Struct(c)
+	}
 }
 
 // Send implements engine.Output.
@@ -96,6 +109,7 @@ func arrivalOf(now time.Duration, p *link.Packet) time.Duration {
 // receive takes a run of packets from the peer, during a turn of p's loop.
 func (c *Conn) receive(now time.Duration, p *loop.Port, run []link.Packet) {
 	c.mu.Lock()
+	c.warm(now)
 	c.userStamp = now
 	before := c.engine.PacketsReceived()
 	for i := range run {

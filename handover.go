@@ -130,8 +130,10 @@ func (e *Endpoint) holder() *Endpoint {
 // find returns the connection with a socket ID, which may be a tenant's, or else the dial.
 func (e *Endpoint) find(id wire.SocketID) (c *Conn, peer netip.AddrPort, d *dial) {
 	e.mu.RLock()
-	if c, d = e.conns[id], e.dials[id]; c != nil {
+	if c = e.conns[id]; c != nil {
 		peer = c.peer
+	} else {
+		d = e.dials[id]
 	}
 	tenants := e.tenants
 	e.mu.RUnlock()

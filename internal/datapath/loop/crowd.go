@@ -51,3 +51,6 @@ func (c *crowd) note(now time.Duration, t *tally, packets int) {
 // CrowdBurst returns the least burst, in packets, that is worth a turn among
 // the loop's present senders. It is for a task that is taking its turn.
 func (p *Port) CrowdBurst() int { return p.loop.crowd.burst }
+
+// Tasks returns how many have a time on the loop. It is for one that is taking its turn.
+func (p *Port) Tasks() int { return len(p.loop.tasks.light) + len(p.loop.tasks.heavy) }

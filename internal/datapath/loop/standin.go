@@ -2,6 +2,7 @@ package loop
 
 import (
 	"maps"
+	"runtime/metrics"
 	"slices"
 	"sync"
 	"time"
@@ -14,6 +15,8 @@ const (
 	standInEvery = 250 * time.Millisecond
 	// standInTimers take turns at that, so that one which is held up is not missed.
 	standInTimers = 4
+	// Fewer than crowdedRunQueue goroutines cannot keep a loop waiting for long, at 10 ms each.
+	crowdedRunQueue = 8
 )
 
 // standIn takes the turns of loops that Go does not get round to. A goroutine
@@ -54,13 +57,23 @@ func (l *Loop) withdraw() {
 	delete(standIn.loops, l)
 }
 
+func runnable() uint64 {
+	sample := [...]metrics.Sample{{Name: "/sched/goroutines/runnable:goroutines"}}
+	metrics.Read(sample[:])
+	return sample[0].Value.Uint64()
+}
+
 func lookIn(timer int) {
-	standIn.Lock()
-	loops := slices.Collect(maps.Keys(standIn.loops))
-	if len(loops) > 0 {
-		standIn.timers[timer].Reset(untilShift(timer))
+	s := &standIn
+	s.Lock()
+	if len(s.loops) > 0 {
+		s.timers[timer].Reset(untilShift(timer))
 	}
-	standIn.Unlock()
+	var loops []*Loop
+	if runnable() >= crowdedRunQueue {
+		loops = slices.Collect(maps.Keys(s.loops))
+	}
+	s.Unlock()
 	for _, l := range loops {
 		if l.mu.TryLock() {
 			l.rouse()

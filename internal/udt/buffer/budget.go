@@ -24,7 +24,8 @@ const (
 
 // Budget bounds the memory of many buffers. A quarter is kept for the promises
 // to new ones, and a turn for messages. Any buffer may grow into two thirds of
-// the rest, and one that data has been passing through into the last third.
+// what those and its fellows' promises leave, and one that data has been
+// passing through into the last third.
 // None takes all that is left.
 // It is safe for concurrent use. A nil Budget is unlimited.
 type Budget struct {
@@ -32,6 +33,7 @@ type Budget struct {
 	usedBytes             atomic.Int64
 	// takenBytes also counts what is promised or set aside.
 	takenBytes atomic.Int64
+	accounts   atomic.Int64
 	// hasMessages is set for good by the first buffer of messages.
 	hasMessages atomic.Bool
 
@@ -128,6 +130,9 @@ func newAccount(owner Owner) *account {
 	if a.Budget != nil && a.Messages {
 		a.Budget.hasMessages.Store(true)
 	}
+	if a.Budget != nil {
+		a.Budget.accounts.Add(1)
+	}
 	a.book(PromiseBytes)
 	return a
 }
@@ -150,7 +155,8 @@ func (a *account) use(bytes int) {
 func (a *account) mostAt(takenBytes int64) int64 {
 	ceiling, others := a.Budget.ceilingBytes(), takenBytes-a.bookedBytes
 	fair := (ceiling - others) / 3 * 2
-	return max(a.bookedBytes, min(fair, max(ceiling/3*2-others, a.movedBytes/earnRatio)))
+	unearned := ceiling - (ceiling-a.Budget.accounts.Load()*PromiseBytes)/3
+	return max(a.bookedBytes, min(fair, max(unearned-others, a.movedBytes/earnRatio)))
 }
 
 // roomBytes returns how much more a may hold. Only an urgent need may use a turn.
@@ -205,6 +211,8 @@ func (a *account) close() {
 	a.heldBytes = 0
 	a.endTurn()
 	a.book(0)
-	a.Budget.freed()
+	if a.Budget.freed(); a.Budget != nil {
+		a.Budget.accounts.Add(-1)
+	}
 	a.Budget = nil
 }

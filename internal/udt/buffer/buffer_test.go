@@ -66,6 +66,24 @@ func TestGreedyBuffersLeaveRoom(t *testing.T) {
 	}
 }
 
+func TestPromisesComeOffBeforeTheEarnedThird(t *testing.T) {
+	const buffers = 1024
+	budget, large := NewSendBudget(buffers*2*MaxPageBytes*3/4), 0
+	var all [buffers]Send
+	for i := range all {
+		all[i] = NewSend(Owner{Budget: budget}, 1456)
+	}
+	for i := range all {
+		if len(all[i].Reserve()) > PromiseBytes {
+			large++
+		}
+	}
+	// 72 MiB lie under the ceiling, of which the promises leave 56, and a large page needs 48 KiB more.
+	if want := 56 << 20 / 3 * 2 / (MaxPageBytes - PromiseBytes); large != want {
+		t.Errorf("%d buffers got a large page, want %d", large, want)
+	}
+}
+
 func TestShortPacketsTakeLittleRoom(t *testing.T) {
 	for _, slot := range []int{532, 1456, 8956} {
 		budget := NewReceiveBudget(16 << 20)

@@ -17,6 +17,9 @@ const (
 	// minQuiet is the first silence after data that is asked about. A receiver has
 	// no other way to learn of a restart, or to open a NAT's new mapping.
 	minQuiet = 500 * time.Millisecond
+	// neighbourQuiet for each of the driver's connections stands in for that if it is
+	// longer. Thousands that take turns would otherwise all ask between two turns.
+	neighbourQuiet = 200 * time.Microsecond
 	// trimAfter is how long a connection keeps the memory of its last activity.
 	trimAfter = 3 * time.Second
 	// parkAfter pings have found a window shut before a sender is parked.
@@ -38,10 +41,14 @@ type liveness struct {
 	waitingSince time.Duration
 	ranAt        time.Duration // the latest Transmit
 	holdUntil    time.Duration // nothing is sent before this, unless the peer speaks
+	neighbours   int
 
 	challenge  wire.Token
 	challenged bool
 }
+
+// SetNeighbours says how many connections the driver serves in turn.
+func (c *Conn) SetNeighbours(n int) { c.liveness.neighbours = n }
 
 // asked notes that something has left which the peer has to answer.
 func (l *liveness) asked(now time.Duration) { l.waitingSince = min(l.waitingSince, now) }
@@ -95,7 +102,7 @@ func (c *Conn) keepAliveAt() time.Duration {
 	}
 	wait := quiet
 	if active := c.activeAt(); active > 0 && c.session.Extended {
-		wait = min(quiet, max(since-active, minQuiet, 4*c.hostRTT.bound())) // which doubles with each answer
+		wait = min(quiet, max(since-active, minQuiet, time.Duration(l.neighbours)*neighbourQuiet, 4*c.hostRTT.bound())) // which doubles with each answer
 	}
 	at := max(since+wait, l.askedAt+again)
 	if quiet > 10*idleGrid {

@@ -159,3 +159,16 @@ func TestASilenceAfterDataIsAskedAboutSoon(t *testing.T) {
 		t.Errorf("%d packets in 40 idle seconds", p.a.packets+p.b.packets-before)
 	}
 }
+
+func TestThousandsThatTakeTurnsDoNotAskBetweenThem(t *testing.T) {
+	p := newPair(t, setup{})
+	p.a.SetNeighbours(10_000)
+	p.b.SetNeighbours(10_000)
+	p.a.toWrite = p.payloadOf(100_000)
+	p.run(300*time.Millisecond, nil)
+	before := p.a.packets + p.b.packets
+	if p.run(1500*time.Millisecond, nil); p.a.packets+p.b.packets > before {
+		t.Errorf("%d packets in a pause", p.a.packets+p.b.packets-before)
+	}
+	p.must(time.Second, "a question", func() bool { return p.a.packets+p.b.packets > before })
+}

@@ -27,7 +27,7 @@ const (
 // concurrent use, and the zero PeerHost is ready.
 type PeerHost struct {
 	heldBytes atomic.Int64 // by all claims
-	waiting   atomic.Bool
+	waiters   atomic.Int64 // the queue's length
 
 	mu    sync.Mutex
 	queue buffer.Ring[*claim]
@@ -41,6 +41,8 @@ type claim struct {
 	roomBytes, ownRoomBytes int
 	heldBytes, peakBytes    int64
 	queued                  bool
+	// crowded says that, at the last burst, more waited than the budget has full queues for.
+	crowded bool
 	// grantBytes are held for a claim whose turn has come, until it sends.
 	grantBytes atomic.Int64
 
@@ -73,27 +75,28 @@ func (c *Conn) awaitsHost() bool { return c.claim.queued && c.claim.grantBytes.L
 func (c *Conn) hostQuota(n int) int {
 	s, k := &c.sender, &c.claim
 	rtt, near := c.nearTrip()
+	k.crowded = near && k.host.waiters.Load() > c.cfg.SendBudget.ShareBytes()/(minQueueBytes+buffer.MaxPageBytes)
+	// Half the room at most, so that one burst can leave while another is read.
+	burst := min(n, max(k.roomBytes/2/s.payloadBytes, 1))
 	if k.queued {
 		if c.awaitsHost() {
 			return 0
 		}
 		k.queued, k.heldBytes = false, k.heldBytes+k.grantBytes.Swap(0)
-		return n
+		return burst
 	}
 	if !near || s.acked == s.next && s.unsentBytes() <= chatPackets*s.payloadBytes {
 		return n
 	}
-	// Half the room at most, so that one burst can leave while another is read.
-	n = min(n, max(k.roomBytes/2/s.payloadBytes, 1))
-	h, want := k.host, int64(min(n*s.payloadBytes, s.unsentBytes()))
+	h, want := k.host, int64(min(burst*s.payloadBytes, s.unsentBytes()))
 	limit := int64(k.roomBytes) + int64(rtt.Seconds()*nearBytesPerSecond)
-	if !h.waiting.Load() && h.heldBytes.Load()+want <= limit {
-		return n
+	if h.waiters.Load() == 0 && h.heldBytes.Load()+want <= limit {
+		return burst
 	}
 	h.mu.Lock()
 	k.queued, k.wantBytes, k.limitBytes = true, want, limit
 	h.queue.Push(k)
-	h.waiting.Store(true)
+	h.waiters.Add(1)
 	h.mu.Unlock()
 	h.grant()
 	return 0
@@ -137,7 +140,7 @@ func (k *claim) withdraw() {
 
 // grant wakes the claims at the front for which there is room.
 func (h *PeerHost) grant() {
-	if !h.waiting.Load() {
+	if h.waiters.Load() == 0 {
 		return
 	}
 	h.mu.Lock()
@@ -155,5 +158,5 @@ func (h *PeerHost) grant() {
 		k.wantBytes = 0
 		k.wake()
 	}
-	h.waiting.Store(h.queue.Len() > 0)
+	h.waiters.Store(int64(h.queue.Len()))
 }

@@ -7,12 +7,14 @@ import (
 	"time"
 
 	"github.com/xdpudt/xdpudt/cc"
+	"github.com/xdpudt/xdpudt/internal/udt/buffer"
 )
 
 // neighbours are pairs whose senders share a PeerHost, and one clock.
 type neighbours struct {
-	host  PeerHost
-	pairs []*pair
+	host   PeerHost
+	budget *buffer.Budget
+	pairs  []*pair
 }
 
 const nearTestRTT = 20 * time.Microsecond
@@ -21,6 +23,7 @@ func (n *neighbours) add(t *testing.T, rtt time.Duration, roomBytes int) *pair {
 	p := newPair(t, setup{seed: uint64(len(n.pairs)), rtt: rtt, controller: func() cc.Controller { return steady{} }})
 	cfg := p.a.cfg
 	cfg.PeerHost, cfg.Wake = &n.host, func() {} // run asks for NextWake anyway
+	cfg.SendBudget = n.budget
 	p.a.Conn = New(p.now, cfg, p.a.session)
 	p.b.SetLinkRoom(roomBytes)
 	p.converse(1, always(1), always(1)) // which tells of the room
@@ -63,6 +66,25 @@ func TestSendersShareTheRoomOfAHostNearby(t *testing.T) {
 		if n.step(time.Second); n.host.heldBytes.Load() != 0 || n.host.queue.Len() != 0 {
 			t.Errorf("seed %d: idle senders hold %d bytes, and %d wait", seed, n.host.heldBytes.Load(), n.host.queue.Len())
 		}
+	}
+}
+
+func TestThoseWhoWaitInACrowdShortOfMemoryQueueOnePage(t *testing.T) {
+	const senders = 60
+	n := &neighbours{budget: buffer.NewSendBudget(senders * 2 * buffer.MaxPageBytes)}
+	for range senders {
+		p := n.add(t, nearTestRTT, 50_000)
+		p.run(2*minAckDelay, nil)
+		p.a.filter = dropAll // so that the room stays taken
+		p.toWriteAll(10_000)
+	}
+	n.step(time.Millisecond)
+	queued := func(p *pair) int {
+		_, _ = p.a.Write(make([]byte, 1<<20))
+		return p.a.sender.unsentBytes()
+	}
+	if early, late := queued(n.pairs[10]), queued(n.pairs[senders-1]); early < minQueueBytes || late > buffer.MaxPageBytes || late < buffer.MaxPageBytes-1456 {
+		t.Errorf("one that came early queues %d bytes, and the last %d", early, late)
 	}
 }
 

@@ -1,13 +1,17 @@
 package engine
 
-import "time"
+import (
+	"time"
+
+	"github.com/xdpudt/xdpudt/internal/udt/buffer"
+)
 
 // slowQueueTime is how far the writer may run ahead on a slow line. What it has
 // written by a deadline has then left soon after.
 const slowQueueTime = 250 * time.Millisecond
 
 // queueLimit is how many bytes may wait unsent. It is below minQueueBytes only
-// on a slow line, or before the line's rate is known.
+// on a slow line, in a crowd, or before the line's rate is known.
 func (c *Conn) queueLimit() int {
 	s, d := &c.sender, &c.control.decision
 	burst := min(c.control.burst, roomIn(d.Window, 0)) * s.payloadBytes
@@ -20,6 +24,9 @@ func (c *Conn) queueLimit() int {
 		return max(burst, c.knownFlightBytes(c.origin))
 	case bytesPerSecond > 0 && ahead < minQueueBytes:
 		return max(int(ahead), 2*burst)
+	case c.claim.crowded:
+		// One page, of which lendable adds the last packet. Others' turns would be short otherwise.
+		return (buffer.MaxPageBytes/s.payloadBytes - 1) * s.payloadBytes
 	}
 	return max(s.queueBytes, 2*burst)
 }
