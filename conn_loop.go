@@ -15,8 +15,6 @@ const (
 	// many runs there in a row, and then stays for a while.
 	strayRunsToMove = 8
 	stayAfterMove   = 250 * time.Millisecond
-	// A run of bulkRun data packets is a burst.
-	bulkRun = 8
 	// coldAfter its last use, a connection is taken to have left the CPU's cache.
 	coldAfter = time.Millisecond
 	// suspectEvery spaces the checks of a next hop that does not answer.
@@ -158,11 +156,11 @@ func (c *Conn) tellLoop(now time.Duration, p *loop.Port, run []link.Packet, data
 		p.ReceivedReports(len(run))
 		return
 	}
-	if data >= bulkRun {
+	if data >= loop.BurstPackets {
 		p.ReceivedBurst(now, &c.task, run[0].From.Addr())
 	}
 	// A short last packet ends a write. The reader of anything longer works beside the loop.
-	if whole := len(run[len(run)-1].Data) < len(run[0].Data); (data < bulkRun || whole) && c.reader.waiting && c.engine.Readable() {
+	if whole := len(run[len(run)-1].Data) < len(run[0].Data); (data < loop.BurstPackets || whole) && c.reader.waiting && c.engine.Readable() {
 		c.reader.enlist(p)
 	}
 }

@@ -5,8 +5,8 @@ import (
 	"time"
 )
 
-// heavyPackets, sent or left waiting in its last turn, make a task heavy.
-const heavyPackets = 8
+// BurstPackets in a row are no request or answer. Sent or left waiting in its last turn, they make a task heavy.
+const BurstPackets = 8
 
 // agenda holds the tasks that have a time. Light and heavy ones wait apart, so
 // that a heartbeat does not queue behind a round of a thousand bulk senders.
@@ -28,7 +28,7 @@ func (a *agenda) heapOf(t *Task) *taskHeap {
 
 // weigh classes t by the turn that it has just taken, unless that was empty. It must then be set.
 func (a *agenda) weigh(t *Task, packets int) {
-	if heavy := packets >= heavyPackets; heavy != t.heavy && packets > 0 {
+	if heavy := packets >= BurstPackets; heavy != t.heavy && packets > 0 {
 		a.set(t, never)
 		t.heavy = heavy
 	}

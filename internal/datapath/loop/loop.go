@@ -258,7 +258,7 @@ func (l *Loop) runTask(now time.Duration, t *Task, limit int) int {
 	if p.paced {
 		l.traffic.pacedAt = wake
 	}
-	if p.sent >= heavyPackets {
+	if p.sent >= BurstPackets {
 		l.stream.burst(now, t, Sending)
 	}
 	l.crowd.note(now, &t.tally, p.sent)
