@@ -55,8 +55,5 @@ func (*Device) EnableHardwareStamps() (Restore, error) { return nil, errNotLinux
 // DeferInterrupts always fails here.
 func (*Device) DeferInterrupts(Deferral) (Restore, error) { return nil, errNotLinux }
 
-// Offloads always fails here.
-func (*Device) Offloads() (map[string]bool, error) { return nil, errNotLinux }
-
 // SetOffloads always fails here.
 func (*Device) SetOffloads(map[string]bool) (Restore, error) { return nil, errNotLinux }
