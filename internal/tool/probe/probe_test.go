@@ -127,6 +127,21 @@ func TestCancelEndsBothEnds(t *testing.T) {
 	}
 }
 
+func TestServerNoticesAPeerThatLeavesMidStream(t *testing.T) {
+	conn, served := connect(t, Serve)
+	slow := request{Op: opStream, Count: 3, Bytes: 1, Micros: 50e6}
+	if err := errors.Join(greet(conn, nil), slow.send(conn)); err != nil {
+		t.Fatal(err)
+	}
+	if _, err := conn.Read(make([]byte, 1)); err != nil {
+		t.Fatal(err)
+	}
+	_ = conn.Abort()
+	if err := <-served; !errors.Is(err, xdpudt.ErrReset) {
+		t.Errorf("got %v, want a reset", err)
+	}
+}
+
 func TestTrainLength(t *testing.T) {
 	const us = time.Microsecond
 	for name, c := range map[string]struct {

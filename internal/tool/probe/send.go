@@ -53,7 +53,7 @@ func obey(ctx context.Context, conn *xdpudt.Conn, streams bool) (request, error)
 		case opBulk:
 			err = sendBulk(conn, r.duration())
 		case opStream:
-			err = sendStream(ctx, conn, r.order())
+			err = sendStream(conn, r.order())
 		case opPing:
 			answer := []byte{0}
 			if streams && r.Count == withStreams {

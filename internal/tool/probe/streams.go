@@ -1,7 +1,6 @@
 package probe
 
 import (
-	"context"
 	"encoding/binary"
 	"io"
 	"time"
@@ -70,7 +69,7 @@ func (c *streamCounts) read(conn *xdpudt.Conn) error {
 	return binary.Read(conn, binary.BigEndian, &c.sent)
 }
 
-func sendStream(ctx context.Context, conn *xdpudt.Conn, o gauge.Order) error {
+func sendStream(conn *xdpudt.Conn, o gauge.Order) error {
 	payloadBytes := conn.Stats().PayloadBytes
 	left := o.Packets * payloadBytes
 	chunk := make([]byte, min(left, gauge.MaxBurst*payloadBytes))
@@ -82,10 +81,15 @@ func sendStream(ctx context.Context, conn *xdpudt.Conn, o gauge.Order) error {
 			return err
 		}
 	}
-	select {
-	case n := <-sent:
-		return binary.Write(conn, binary.BigEndian, uint32(n))
-	case <-ctx.Done():
-		return ctx.Err()
+	// A connection that has ended asks its controller no more, and only a call tells of that.
+	for poll := time.Tick(100 * time.Millisecond); ; {
+		select {
+		case n := <-sent:
+			return binary.Write(conn, binary.BigEndian, uint32(n))
+		case <-poll:
+			if _, err := conn.Write(nil); err != nil {
+				return err
+			}
+		}
 	}
 }
