@@ -154,7 +154,8 @@ func (v *service) serveProbe(ctx context.Context, conn *xdpudt.Conn, seat *seat)
 		case err := <-served:
 			return err
 		case <-patrol:
-			if err := police(time.Since(began), int64(conn.Stats().BytesReceived)); err != nil {
+			stats := conn.Stats()
+			if err := police(time.Since(began), int64(stats.BytesSent+stats.BytesReceived)); err != nil {
 				_ = conn.Abort()
 				return errors.Join(err, <-served)
 			}

@@ -156,6 +156,19 @@ func TestProbeTakesASeat(t *testing.T) {
 	control.say(message{Error: "enough"})
 }
 
+func TestRateLimitCoversWhatAProbeIsSent(t *testing.T) {
+	t.Parallel()
+	conn, err := xdpudt.Dial(t.Context(), serve(t, &Server{Limits: Limits{Rate: 1e5}}), nil)
+	must(t, err)
+	err = probe.Receive(t.Context(), conn, func(r *probe.Receiver) error {
+		_, _, err := r.Goodput(probe.MaxBulkTime)
+		return err
+	})
+	if err == nil {
+		t.Errorf("the server sent %d bytes unhindered", conn.Stats().BytesReceived)
+	}
+}
+
 func TestServerThatIsNotOurs(t *testing.T) {
 	t.Parallel()
 	listener, err := xdpudt.Listen("127.0.0.1:0", nil)
