@@ -11,7 +11,7 @@ func TestDatagramsAreAllAccountedFor(t *testing.T) {
 	t.Parallel()
 	addr := serve(t, &Server{})
 	for _, o := range []Options{
-		{Blocks: 3000, BlockBytes: 16, Streams: 2, Bidir: true},
+		{Blocks: 3000, BlockBytes: 16, Streams: 2, Bidir: true, MSS: 1}, // which does not apply
 		{Omit: 50 * time.Millisecond, Duration: 50 * time.Millisecond, Rate: 1e7, Reverse: true, DSCP: 10},
 	} {
 		o.Datagrams, o.Verify = true, true

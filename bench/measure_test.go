@@ -2,6 +2,7 @@ package bench
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"math"
 	"strings"
@@ -92,7 +93,7 @@ func TestPoliceAveragesOverItsWindow(t *testing.T) {
 
 // Whatever a client sends, the server either refuses it or can afford it.
 func FuzzMessage(f *testing.F) {
-	for _, m := range []message{{Hello: &Options{Streams: 2, Bidir: true, Blocks: 5, Controller: "aimd"}}, {Totals: &totals{}}, {Error: "x"}} {
+	for _, m := range []message{{Hello: &Options{Streams: 2, Bidir: true, Blocks: 5, Controller: "aimd"}}, {Hello: &Options{Datagrams: true, Blocks: 5}}, {Totals: &totals{}}, {Error: "x"}} {
 		var b bytes.Buffer
 		if err := writeMessage(&b, m); err != nil {
 			f.Fatal(err)
@@ -105,6 +106,9 @@ func FuzzMessage(f *testing.F) {
 			return
 		}
 		o, err := m.Hello.resolve()
+		if o.Datagrams {
+			o.BlockBytes = cmp.Or(o.BlockBytes, 1500) // as the path would settle it
+		}
 		if err == nil && (o.conns() < 1 || o.conns() > 2*maxStreams+1 || o.BlockBytes < 1 || o.BlockBytes > maxBlockBytes ||
 			o.quota() < 0 || (o.quota() == 0) == (o.Duration == 0)) {
 			t.Fatalf("accepted %+v", o)

@@ -152,7 +152,9 @@ func (o Options) resolve() (Options, error) {
 	if o.Search {
 		o.Duration = cmp.Or(o.Duration, defaultTrial)
 	}
-	if !o.Datagrams { // whose size depends on the path
+	if o.Datagrams { // whose size depends on the path
+		o.MSS = 0
+	} else {
 		o.BlockBytes = cmp.Or(o.BlockBytes, defaultBlockBytes)
 	}
 	if o.Blocks > maxBytes/cmp.Or(o.BlockBytes, defaultBlockBytes) {
