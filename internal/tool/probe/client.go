@@ -48,13 +48,13 @@ func Run(ctx context.Context, conn *xdpudt.Conn, o Options) (result Result, err 
 	start := time.Now()
 	if o.Reverse {
 		err = receive(ctx, conn, o.Layer, func(r *Receiver) (err error) {
-			streams := false
+			var agreed byte
 			if !o.Light {
-				if streams, err = r.askForStreams(); err != nil {
+				if agreed, err = r.ping(withStreams); err != nil {
 					return err
 				}
 			}
-			result, err = r.measure(ctx, streams)
+			result, err = r.measure(ctx, agreed == withStreams)
 			return err
 		})
 	} else {

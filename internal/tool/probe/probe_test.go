@@ -62,7 +62,7 @@ func TestBothDirections(t *testing.T) {
 func TestStreamArrivesWhole(t *testing.T) {
 	conn, served := connect(t, Serve)
 	err := Receive(t.Context(), conn, func(r *Receiver) error {
-		if agreed, err := r.askForStreams(); !agreed {
+		if agreed, err := r.ping(withStreams); agreed != withStreams {
 			return errors.Join(errors.New("no streams"), err)
 		}
 		path := streamPath{Receiver: r, clock: new(clock)}

@@ -51,17 +51,23 @@ func (r *Receiver) observe(most int, skip time.Duration, talk func() error) ([]x
 	return arrivals, err
 }
 
+// ping returns the peer's one byte.
+func (r *Receiver) ping(count uint32) (byte, error) {
+	var answer [1]byte
+	err := request{Op: opPing, Count: count}.send(r.conn)
+	if err == nil {
+		_, err = io.ReadFull(r.conn, answer[:])
+	}
+	return answer[0], err
+}
+
 // RoundTrips times one-byte exchanges for about length, and returns them sorted.
 func (r *Receiver) RoundTrips(length time.Duration) ([]time.Duration, error) {
 	const fewest, most = 5, 1000
 	var times []time.Duration
-	var answer [1]byte
 	for end := time.Now().Add(length); len(times) < fewest || len(times) < most && time.Now().Before(end); {
 		start := time.Now()
-		if err := (request{Op: opPing}).send(r.conn); err != nil {
-			return nil, err
-		}
-		if _, err := io.ReadFull(r.conn, answer[:]); err != nil {
+		if _, err := r.ping(0); err != nil {
 			return nil, err
 		}
 		times = append(times, time.Since(start))

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"sync"
 	"time"
 
 	"github.com/xdpudt/xdpudt"
@@ -18,6 +19,24 @@ func Serve(ctx context.Context, conn *xdpudt.Conn) error { return serve(ctx, con
 
 // ServeLight is Serve for a server that must not fill its link. It agrees to trains only.
 func ServeLight(ctx context.Context, conn *xdpudt.Conn) error { return serve(ctx, conn, false) }
+
+// ServeAll answers a lab's listener, whose peers all probe, until ctx or l ends. It
+// leaves errors to them, since they see the connection fail.
+func ServeAll(ctx context.Context, l *xdpudt.Listener) {
+	var serving sync.WaitGroup
+	defer serving.Wait()
+	for {
+		conn, err := l.AcceptConn(ctx)
+		if err != nil {
+			return
+		}
+		serving.Go(func() {
+			if _, err := io.CopyN(io.Discard, conn, int64(len(Magic))); err == nil {
+				_ = Serve(ctx, conn)
+			}
+		})
+	}
+}
 
 func serve(ctx context.Context, conn *xdpudt.Conn, streams bool) error {
 	return converse(ctx, conn, func(ctx context.Context) error {

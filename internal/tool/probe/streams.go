@@ -2,22 +2,11 @@ package probe
 
 import (
 	"encoding/binary"
-	"io"
 	"time"
 
 	"github.com/xdpudt/xdpudt"
 	"github.com/xdpudt/xdpudt/internal/tool/probe/gauge"
 )
-
-// askForStreams reports whether the peer will send streams.
-func (r *Receiver) askForStreams() (bool, error) {
-	var answer [1]byte
-	err := request{Op: opPing, Count: withStreams}.send(r.conn)
-	if err == nil {
-		_, err = io.ReadFull(r.conn, answer[:])
-	}
-	return answer[0] == withStreams, err
-}
 
 // streamPath is a gauge.Path over a connection.
 type streamPath struct {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"net/netip"
 	"sync"
 	"time"
@@ -65,23 +64,8 @@ func (r *Emulated) start(ctx context.Context, mode xdpudt.XDPMode) (err error) {
 		return err
 	}
 	r.server = listener.Addr().String()
-	r.serving.Go(func() {
-		for {
-			conn, err := listener.AcceptConn(ctx)
-			if err != nil {
-				return
-			}
-			r.serving.Go(func() { serve(ctx, conn) })
-		}
-	})
+	r.serving.Go(func() { probe.ServeAll(ctx, listener) })
 	return nil
-}
-
-// serve leaves errors to the receiver, which sees the connection fail.
-func serve(ctx context.Context, conn *xdpudt.Conn) {
-	if _, err := io.CopyN(io.Discard, conn, int64(len(probe.Magic))); err == nil {
-		_ = probe.Serve(ctx, conn)
-	}
 }
 
 // Header implements Rig.

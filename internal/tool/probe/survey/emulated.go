@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"net/netip"
 	"time"
 
@@ -46,14 +45,7 @@ func Emulate(ctx context.Context, t Trial) (_ Outcome, err error) {
 	if err != nil {
 		return Outcome{}, err
 	}
-	go func() {
-		// The client sees a failure too, and closing the endpoint ends this.
-		if conn, err := listener.AcceptConn(ctx); err == nil {
-			if _, err := io.CopyN(io.Discard, conn, int64(len(probe.Magic))); err == nil {
-				_ = probe.Serve(ctx, conn)
-			}
-		}
-	}()
+	go probe.ServeAll(ctx, listener) // until the endpoint closes
 
 	var result probe.Result
 	began := time.Now()
