@@ -16,6 +16,8 @@ const (
 	noticeableLoss = 0.05
 	// smallBlockBytes is where the cost of a write outweighs that of its bytes.
 	smallBlockBytes = 4 << 10
+
+	rateEvidence = "it got the rate that -b asked for"
 )
 
 // bottleneck names what held a direction back, from the time that its senders
@@ -26,8 +28,8 @@ func (f flow) bottleneck(d Direction) (Bottleneck, string) {
 	from, to := roleName(f.clientSends), roleName(!f.clientSends)
 	held := fmt.Sprintf("%.0f%% of the time", percent)
 	lossy := d.LostPercent >= noticeableLoss
-	if f.opt.Rate > 0 && f.bitsPerSecond() >= nearlyAll*float64(f.opt.Rate)*float64(f.opt.Streams) {
-		return BottleneckApplication, "it got the rate that -b asked for"
+	if f.reached(f.bitsPerSecond()) {
+		return BottleneckApplication, rateEvidence
 	}
 	switch limit {
 	case xdpudt.LimitRateCap:
@@ -80,6 +82,11 @@ func (f flow) bitsPerSecond() (sum float64) {
 		sum += Transfer{End: s.Elapsed.Seconds()}.with(s.Bytes - s.WarmupBytes).BitsPerSecond
 	}
 	return sum
+}
+
+// reached reports whether a rate is all that the streams together were asked for.
+func (f flow) reached(bitsPerSecond float64) bool {
+	return f.opt.Rate > 0 && bitsPerSecond >= nearlyAll*float64(f.opt.Rate)*float64(f.opt.Streams)
 }
 
 func (f flow) saturated(end *totals) bool {

@@ -198,13 +198,7 @@ func (s *session) measure(ctx context.Context) error {
 	if s.opt.Search {
 		return s.search(ctx, s.granted)
 	}
-	local, err := s.run(ctx)
-	if err == nil {
-		err = s.control.send(message{Totals: local})
-	}
-	if err == nil {
-		err = s.awaitTotals(ctx)
-	}
+	local, err := s.runAndSwap(ctx)
 	if err == nil {
 		s.report.ServerOutputText, s.report.ServerOutputJSON = s.remote.OutputText, s.remote.OutputJSON
 	}

@@ -178,8 +178,8 @@ func (f flow) account(d *Direction, sent Transfer, received int64) {
 			fmt.Sprintf("of %d datagrams the %s dropped %d and the %s %d", sent.Packets, sender, lost.Sender, receiver, lost.Receiver)
 	case paused > 0:
 		d.Bottleneck, d.Evidence = BottleneckPath, fmt.Sprintf("the server paused for %s, as it heard nothing from the client", units.FormatDuration(paused))
-	case f.opt.Rate > 0 && sent.BitsPerSecond >= nearlyAll*float64(f.opt.Rate)*float64(f.opt.Streams):
-		d.Bottleneck, d.Evidence = BottleneckApplication, "it got the rate that -b asked for"
+	case f.reached(sent.BitsPerSecond):
+		d.Bottleneck, d.Evidence = BottleneckApplication, rateEvidence
 	case from.Speed > 0 && d.SentPerSecond*wireBits(f.opt.BlockBytes+f.headerBytes) >= nearlyAll*from.Speed:
 		d.Bottleneck, d.Evidence = BottleneckPath, fmt.Sprintf("it filled the %s's link of %s", sender, units.FormatRate(from.Speed))
 	default:

@@ -156,9 +156,8 @@ func (t *test) sendDatagrams(ctx context.Context, s *stream) ending {
 		s.sender.Send(t.stopping, plan)
 	}
 	if o.Duration <= 0 {
-		count, streams := (o.quota()+o.BlockBytes-1)/o.BlockBytes, int64(o.Streams)
-		plan.Length, plan.Count = 0, (count+int64(s.index)%streams)/streams
-		if (plan.Count > 0 || count == 0) && t.stopping.Err() == nil {
+		plan.Length, plan.Count = 0, t.share(s, (o.quota()+o.BlockBytes-1)/o.BlockBytes)
+		if plan.Count > 0 && t.stopping.Err() == nil {
 			s.sender.Send(t.stopping, plan)
 		}
 	}

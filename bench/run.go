@@ -224,6 +224,18 @@ func (t *test) patrol() error {
 	return nil
 }
 
+// runAndSwap is run for an end that need not see the peer's totals before it sends its own.
+func (t *test) runAndSwap(ctx context.Context) (*totals, error) {
+	local, err := t.run(ctx)
+	if err == nil {
+		err = t.control.send(message{Totals: local})
+	}
+	if err == nil {
+		err = t.awaitTotals(ctx)
+	}
+	return local, err
+}
+
 // awaitTotals waits for the peer's totals, and not for long once ctx has ended.
 func (t *test) awaitTotals(ctx context.Context) error {
 	if t.remote == nil {

@@ -159,17 +159,12 @@ func (t *test) searched(result Throughput) {
 }
 
 // runTrial is a whole test in small, from the go-ahead to the exchange of totals.
-func (t *test) runTrial(ctx context.Context, next trial) (local *totals, err error) {
+func (t *test) runTrial(ctx context.Context, next trial) (*totals, error) {
 	t.opt.BlockBytes, t.opt.Rate, t.remote = next.Bytes, next.Rate, nil
 	if err := t.agreeOnStart(ctx); err != nil {
 		return nil, err
 	}
-	if local, err = t.run(ctx); err == nil {
-		err = t.control.send(message{Totals: local})
-	}
-	if err == nil {
-		err = t.awaitTotals(ctx)
-	}
+	local, err := t.runAndSwap(ctx)
 	if err = cmp.Or(err, t.stopped); err != nil {
 		return nil, err
 	}

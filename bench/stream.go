@@ -107,7 +107,7 @@ func (t *test) send(ctx context.Context, s *stream) ending {
 	if t.opt.Duration > 0 {
 		err = w.writeFor(t.opt.Omit + t.opt.Duration)
 	} else if err = w.writeFor(t.opt.Omit); err == nil {
-		err = w.write(t.share(s), time.Time{})
+		err = w.write(t.share(s, t.opt.quota()), time.Time{})
 	}
 	end := ending{at: time.Now(), starved: s.conn.Stats().Limited.Application}
 	if err == nil {
@@ -121,12 +121,12 @@ func (t *test) send(ctx context.Context, s *stream) ending {
 	return end
 }
 
-// share returns a stream's part of the bytes that end the test.
-func (t *test) share(s *stream) int64 {
-	quota, streams := t.opt.quota(), int64(t.opt.Streams)
+// share returns a stream's part of the bytes or datagrams that end the test. With none, it has no end.
+func (t *test) share(s *stream, quota int64) int64 {
 	if quota == 0 {
 		return math.MaxInt64
 	}
+	streams := int64(t.opt.Streams)
 	return (quota + int64(s.index)%streams) / streams
 }
 

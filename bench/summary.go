@@ -21,7 +21,7 @@ type flow struct {
 // failure: the one given, or a disagreement between the ends.
 func (t *test) conclude(local *totals, failure error) error {
 	remote := t.remote
-	if failure != nil || remote == nil {
+	if failure != nil {
 		remote = &totals{Streams: local.Streams, Capacity: local.Capacity, Link: t.report.XDPUDT.Remote}
 	}
 	r, x := t.report, &t.report.XDPUDT
@@ -33,7 +33,7 @@ func (t *test) conclude(local *totals, failure error) error {
 	r.End.CPU = cpuPercent(local, remote)
 
 	if t.opt.Datagrams {
-		t.concludeDatagrams(local, remote, failure == nil && t.remote != nil)
+		t.concludeDatagrams(local, remote, failure == nil)
 	} else {
 		t.concludeStreams(local, remote, failure == nil)
 	}
