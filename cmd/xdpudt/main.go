@@ -3,8 +3,10 @@ package main
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"os/signal"
 	"syscall"
@@ -56,6 +58,12 @@ func usageError(cmd *cobra.Command, err error) error {
 // warn tells the user something on standard error, and carries on.
 func warn(format string, args ...any) {
 	fmt.Fprintf(os.Stderr, "xdpudt: %s\n", fmt.Sprintf(format, args...))
+}
+
+func printJSON(w io.Writer, v any) error {
+	encoder := json.NewEncoder(w)
+	encoder.SetIndent("", "\t")
+	return encoder.Encode(v)
 }
 
 // signalError is the cause with which a signal cancels a command's context.

@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -106,9 +105,7 @@ func printProbeJSON(w io.Writer, result *probe.Result, failure error) error {
 	if failure != nil {
 		out.Error = failure.Error()
 	}
-	encoder := json.NewEncoder(w)
-	encoder.SetIndent("", "\t")
-	return encoder.Encode(out)
+	return printJSON(w, out)
 }
 
 func printProbe(w io.Writer, host string, r *probe.Result) {

@@ -9,7 +9,6 @@ import (
 	"text/tabwriter"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/term"
 
 	"github.com/xdpudt/xdpudt/cc"
 	"github.com/xdpudt/xdpudt/internal/tool/experiment"
@@ -122,7 +121,7 @@ func (f *simFlags) runAll(cmd *cobra.Command, experiments []experiment.Experimen
 		}
 	}
 	erase := func() {}
-	if term.IsTerminal(int(os.Stderr.Fd())) {
+	if isTerminal(os.Stderr) {
 		erase = func() { fmt.Fprint(os.Stderr, "\r\x1b[K") }
 		f.options.Progress = func(done, total int) { fmt.Fprintf(os.Stderr, "\r\x1b[K%d of %d simulations done", done, total) }
 	}

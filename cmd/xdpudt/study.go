@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -74,20 +75,12 @@ an emulated wire in private namespaces. Both need root. --from does not.`,
 	return cmd
 }
 
-func (f *studyFlags) device() string {
-	if f.nic != "" {
-		return f.nic
-	}
-	return f.link.dev
-}
+func (f *studyFlags) device() string { return cmp.Or(f.nic, f.link.dev) }
 
 func (f *studyFlags) check(cmd *cobra.Command, args []string) error {
-	if f.from != "" {
-		for _, name := range []string{"dev", "nic", "port", "rx-usecs", "rx-frames", "adaptive", "repeats", "time", "cross"} {
-			if cmd.Flags().Changed(name) {
-				return fmt.Errorf("--from measures nothing, so --%s has no effect", name)
-			}
-		}
+	name := firstChanged(cmd, "dev", "nic", "port", "rx-usecs", "rx-frames", "adaptive", "repeats", "time", "cross")
+	if f.from != "" && name != "" {
+		return fmt.Errorf("--from measures nothing, so --%s has no effect", name)
 	}
 	if len(args) > 0 {
 		if err := checkBareHost(args[0]); err != nil {
@@ -154,10 +147,7 @@ func (f *studyFlags) run(cmd *cobra.Command, args []string) error {
 
 func (f *studyFlags) record(ctx context.Context, args []string, path string, progress io.Writer) error {
 	if f.device() == "" {
-		wire := netlab.WireConfig{BitsPerSecond: emulatedRate, CrossLoad: f.cross}
-		if f.capacity != 0 {
-			wire.BitsPerSecond = f.capacity
-		}
+		wire := netlab.WireConfig{BitsPerSecond: cmp.Or(f.capacity, emulatedRate), CrossLoad: f.cross}
 		rig, err := study.OpenEmulated(wire, xdpudt.XDPMode(f.link.mode))
 		if err != nil {
 			return err

@@ -1,6 +1,7 @@
 package analysis
 
 import (
+	"cmp"
 	"math"
 	"slices"
 
@@ -51,13 +52,7 @@ func (s *Study) Recommend() Recommendation {
 }
 
 func least(all []*Setting, cost func(*Setting) float64) *Setting {
-	best := all[0]
-	for _, c := range all {
-		if cost(c) < cost(best) {
-			best = c
-		}
-	}
-	return best
+	return slices.MinFunc(all, func(a, b *Setting) int { return cmp.Compare(cost(a), cost(b)) })
 }
 
 // near keeps the settings whose cost is within slack of the least.

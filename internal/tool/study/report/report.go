@@ -8,6 +8,7 @@ import (
 	"html/template"
 	"io"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/xdpudt/xdpudt/internal/datapath/nic"
@@ -109,12 +110,7 @@ func command(s *analysis.Study, setting *analysis.Setting) string {
 }
 
 func triedAdaptive(s *analysis.Study) bool {
-	for _, setting := range s.Settings {
-		if setting.Runs[0].Adaptive.Value != 0 {
-			return true
-		}
-	}
-	return false
+	return slices.ContainsFunc(s.Settings, func(c *analysis.Setting) bool { return c.Runs[0].Adaptive.Value != 0 })
 }
 
 func machine(s *analysis.Study) (rows [][2]string) {
