@@ -28,7 +28,6 @@ type Conn struct {
 	peer          netip.AddrPort // the present one, without a zone; under the endpoint's lock
 	host          acquaintance
 	greeting      []byte // our answer to a repeated handshake, if we owe one
-	spin          bool
 	task          loop.Task
 	retired       chan struct{} // closed once the endpoint has let go
 
@@ -52,7 +51,7 @@ func (e *Endpoint) newConn(now time.Duration, id wire.SocketID, r route, session
 	c := &Conn{
 		endpoint: e, id: id, peer: bare(r.flow.Remote), peerID: session.PeerID, route: r, greeting: greeting,
 		local: r.flow.Local, remote: r.flow.Remote,
-		spin: e.cfg.Tuning.Spin && e.device == nil, retired: make(chan struct{}), now: now,
+		retired: make(chan struct{}), now: now,
 	}
 	c.host = acquaintance{e.namespace, r.flow.Local.Addr(), netip.AddrPortFrom(r.flow.Remote.Addr(), 0)}
 	c.reader.init(&c.mu)
@@ -78,7 +77,6 @@ func (e *Endpoint) newConn(now time.Duration, id wire.SocketID, r route, session
 	c.engine = engine.New(now, cfg, session)
 	e.cfg.SharedMemory.dismiss() // the buffers have their own promise now
 	if r.bypasses() {
-		c.spin = e.device.spin
 		c.task.Init((*runner)(c), e.device.queueFor(r.flow))
 	} else {
 		c.task.Init((*runner)(c), e.socketPort)

@@ -100,12 +100,12 @@ func (c *Conn) awaitData() error {
 		if first {
 			c.task.Release(loop.Sending) // what was written may be the question
 		}
-		switch {
+		switch l := c.task.Port().Loop(); {
 		case c.driveRead():
 		case !first:
 			c.reader.wait()
-		case c.spin:
-			c.pollForData()
+		case l.Spins():
+			c.pollForData(l)
 		default:
 			c.reader.attend(&c.task)
 		}
@@ -113,8 +113,7 @@ func (c *Conn) awaitData() error {
 }
 
 // pollForData takes the loop's turns for a while, so that no thread has to be woken.
-func (c *Conn) pollForData() {
-	l := c.task.Port().Loop()
+func (c *Conn) pollForData(l *loop.Loop) {
 	for until := mono.Now() + readerSpin; !c.engine.Readable(); {
 		if mono.Now() > until {
 			l.Relieve()

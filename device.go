@@ -27,7 +27,6 @@ type device struct {
 	*xdplink.Device
 	id      xdplink.ID
 	name    string
-	spin    bool
 	closed  chan struct{}
 	watcher sync.WaitGroup
 	queues  atomic.Pointer[[]*loop.Port] // replaced, never changed in place
@@ -74,7 +73,7 @@ func openDevice(id xdplink.ID, cfg *Config) (*device, error) {
 		cfg.Logger.Warn("AF_XDP is in a slower mode than the driver has", "interface", cfg.Interface, "mode", x.Mode(), "reason", err)
 	}
 	d := &device{
-		Device: x, id: id, name: cfg.Interface, spin: cfg.Tuning.Spin,
+		Device: x, id: id, name: cfg.Interface,
 		closed: make(chan struct{}), endpoints: map[uint16][]*Endpoint{},
 	}
 	d.queues.Store(new([]*loop.Port))

@@ -66,6 +66,9 @@ func (l *Loop) setSleeping(sleeping bool) bool {
 	return l.inbox.sleeping
 }
 
+// Spins reports whether Poll may be called. It would take a sleeping loop's wake-ups.
+func (l *Loop) Spins() bool { return l.options.Spin }
+
 // Poll takes a turn for a spinning loop on the caller's goroutine, unless one
 // is under way. The loop's own goroutine rests while readers do this.
 func (l *Loop) Poll() {

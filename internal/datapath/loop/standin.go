@@ -2,7 +2,6 @@ package loop
 
 import (
 	"maps"
-	"runtime/metrics"
 	"slices"
 	"sync"
 	"time"
@@ -15,8 +14,6 @@ const (
 	standInEvery = 250 * time.Millisecond
 	// standInTimers take turns at that, so that one which is held up is not missed.
 	standInTimers = 4
-	// Fewer than crowdedRunQueue goroutines cannot keep a loop waiting for long, at 10 ms each.
-	crowdedRunQueue = 8
 )
 
 // standIn takes the turns of loops that Go does not get round to. A goroutine
@@ -57,23 +54,13 @@ func (l *Loop) withdraw() {
 	delete(standIn.loops, l)
 }
 
-func runnable() uint64 {
-	sample := [...]metrics.Sample{{Name: "/sched/goroutines/runnable:goroutines"}}
-	metrics.Read(sample[:])
-	return sample[0].Value.Uint64()
-}
-
 func lookIn(timer int) {
-	s := &standIn
-	s.Lock()
-	if len(s.loops) > 0 {
-		s.timers[timer].Reset(untilShift(timer))
+	standIn.Lock()
+	loops := slices.Collect(maps.Keys(standIn.loops))
+	if len(loops) > 0 {
+		standIn.timers[timer].Reset(untilShift(timer))
 	}
-	var loops []*Loop
-	if runnable() >= crowdedRunQueue {
-		loops = slices.Collect(maps.Keys(s.loops))
-	}
-	s.Unlock()
+	standIn.Unlock()
 	for _, l := range loops {
 		if l.mu.TryLock() {
 			l.rouse()
@@ -108,7 +95,7 @@ func (l *Loop) catchUp() {
 		// The goroutine waited in the kernel, and took its events with it to the queue.
 		l.activate(slices.Collect(maps.Keys(l.ports)))
 	}
-	for now, wake := l.turn(true); wake <= now && now-start < slice; {
+	for now, wake := l.turn(!l.options.Pin); wake <= now && now-start < slice; {
 		now, wake = l.turn(true)
 	}
 }
