@@ -100,6 +100,9 @@ func (c *Conn) sendAcks(now time.Duration, out Output) {
 	if news && a.wake() > 0 {
 		c.riders.conversing = false // no answer came in time
 	}
+	if c.session.Proves && a.sentAt == 0 {
+		a.confirm = true // the proof goes alone, so no data's repair would repeat it
+	}
 	numbered := repeat || a.confirm || now >= a.numberedAt+cc.SYN && (news || !c.session.Extended)
 	if !numbered && !c.session.Extended {
 		c.sendLightAck(now, out)

@@ -190,9 +190,12 @@ func (d *Dialer) onListener(now time.Duration, h *wire.Handshake) {
 	case h.Step == wire.StepConfirm && d.proposal.suits(h):
 		if d.tries == 1 { // a repeat would make the sample ambiguous
 			d.sample(now - d.sentAt)
+		} else if d.rtt == 0 && d.mine.Asks {
+			d.rtt = min(d.mine.Stamp.Duration(), now-d.sentAt) // as the pass had it
 		}
 		d.connect(h)
-		d.pass, d.session.Proves = h.Pass, d.mine.Step == wire.StepOpen && d.session.Extended
+		// A listener that gives no passes has only been slow to answer a cookie.
+		d.pass, d.session.Proves = h.Pass, d.mine.Step == wire.StepOpen && d.session.Extended && h.Pass != 0
 	}
 }
 

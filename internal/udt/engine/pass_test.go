@@ -93,3 +93,42 @@ func TestEitherEndMaySpeakFirstAfterAPass(t *testing.T) {
 	p.a.filter, p.b.toWrite = dropKind(wire.KindAck, 2), p.payloadOf(100)
 	p.must(time.Second, "the greeting, with the proof lost", func() bool { return len(p.a.got) == 100 })
 }
+
+func TestAProofThatIsLostAfterALostGreetingIsRepeated(t *testing.T) {
+	p := passed(t)
+	dialled := p.a.session
+	p.a.filter, p.b.filter, p.b.toWrite = dropAll, dropAll, p.payloadOf(100)
+	p.must(time.Minute, "the listener stops asking", p.b.parked)
+	p.a.Conn = New(p.now, p.a.cfg, dialled)
+	p.a.filter, p.b.filter = dropKind(wire.KindAck, 1), nil
+	p.must(10*p.rtt+minTimeout, "the greeting", func() bool { return len(p.a.got) == 100 })
+}
+
+func TestASlowListenerThatGivesNoPassGetsNoRiders(t *testing.T) {
+	gate, now := Gate{Secret: [16]byte{1}}, time.Hour
+	d := NewDialer(client, false)
+	reply, _ := gate.Admit(now, clientAddr, parseHandshake(t, d.Transmit(now)))
+	d.Receive(now, reply)
+	confirm := parseHandshake(t, d.Transmit(now))
+	for range confirmTries {
+		now = d.NextWake()
+		d.Transmit(now)
+	}
+	_, greeting, _ := Accept(server, confirm, 0)
+	d.Receive(now, greeting)
+	if s, done, _ := d.Result(); !done || New(now, Config{}, s).riders.mostBytes > 0 {
+		t.Errorf("done %v with %+v", done, s)
+	}
+}
+
+func TestAPassKeepsARoundTripLongerThanTheRepeat(t *testing.T) {
+	const rtt, start = 2 * handshakeRepeat, time.Hour
+	d := NewDialer(client, false)
+	d.Show(Pass{Word: 1, RTT: rtt})
+	_, greeting, _ := Accept(server, parseHandshake(t, d.Transmit(start)), 2)
+	d.Transmit(d.NextWake())
+	d.Receive(start+rtt, greeting)
+	if s, _, _ := d.Result(); s.RTT != rtt || d.Pass().RTT != rtt {
+		t.Errorf("the session has %v and the next pass %v", s.RTT, d.Pass().RTT)
+	}
+}
