@@ -34,6 +34,7 @@ type wireRing struct {
 // standIn takes the place of a zero-copy NIC, its driver and the XDP program.
 // Like an AF_XDP queue it builds and checks every header and checksum, and prefetches frames.
 type standIn struct {
+	backlogged       bool
 	out, in          *wireRing
 	bell, peersBell  uintptr // eventfds
 	written, flushed uint32
@@ -85,6 +86,8 @@ func (s *standIn) Flush() (pending bool, err error) {
 	return false, nil
 }
 
+func (s *standIn) Backlogged() bool { return s.backlogged }
+
 func (s *standIn) Recv(batch []link.Packet) (n int, err error) {
 	s.in.consumed.Store(s.read)
 	if s.in.produced.Load() == s.read {
@@ -97,5 +100,6 @@ func (s *standIn) Recv(batch []link.Packet) (n int, err error) {
 			n++
 		}
 	}
+	s.backlogged = n == len(batch)
 	return n, nil
 }

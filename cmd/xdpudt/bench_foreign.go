@@ -7,7 +7,7 @@ import (
 )
 
 const (
-	noAuthentication = "there is no authentication; --allow limits who may connect"
+	noAuthentication = "there are no accounts; use --key, or --allow to limit who may connect"
 	noSCTP           = "a test uses UDT, or with -u bare datagrams"
 )
 

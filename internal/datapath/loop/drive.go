@@ -61,7 +61,7 @@ func (t *Task) Drive(role Role) (drives bool) {
 	l, d := p.loop, &p.loop.driving
 	if l.seize() {
 		began := mono.Now()
-		if role == Receiving && t.Drives(role) && !p.backlogged && l.suits(t, p, role) {
+		if role == Receiving && t.Drives(role) && l.suits(t, p, role) && !p.link.Backlogged() {
 			l.napAsDriver(began)
 		}
 		if l.suits(t, p, role) {

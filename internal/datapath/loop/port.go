@@ -27,7 +27,6 @@ type Port struct {
 	// The rest belongs to the loop's lock.
 	active, dirty, failed bool
 	midway                bool // the last read stopped before the link was empty
-	backlogged            bool // the last batch was a large one
 	sources               sources
 	heed                  heed
 	quiet                 int  // turns since the last packet

@@ -9,8 +9,6 @@ import (
 const (
 	// quietTurns without a packet hand a link back to the poller.
 	quietTurns = 16
-	// A link may cut a batch of jumbo frames short at backlogBytes or more.
-	backlogBytes = 128 << 10
 	// detachPackets take a link out of the poller's set until it pauses. Even
 	// muted, it would cost the kernel a callback and a lock per packet.
 	detachPackets = 4 * batchPackets
@@ -76,7 +74,6 @@ func (l *Loop) read(p *Port, batches int) (more bool) {
 			return false
 		}
 		n, err := p.link.Recv(l.batch[:])
-		p.backlogged = n == batchPackets || n > 0 && n*len(l.batch[0].Data) >= backlogBytes
 		if n > 0 {
 			batches--
 			now := mono.Now()

@@ -24,8 +24,8 @@ var limitNotes = []struct {
 	limit bench.SearchLimit
 	note  string
 }{
-	{bench.SearchLimitSender, "it could not send faster, or dropped datagrams itself. The path may carry more: try --dev and -P."},
-	{bench.SearchLimitReceiver, "it dropped datagrams that the path had delivered. The path may carry more: try --dev and -P."},
+	{bench.SearchLimitSender, "it could not send faster, or dropped datagrams itself. The path may carry more: try -P, and --dev where it is not in use."},
+	{bench.SearchLimitReceiver, "it dropped datagrams that the path had delivered. The path may carry more: try -P, and --dev where it is not in use."},
 	{bench.SearchLimitServer, "the server allows no more (--server-bitrate-limit). The path may carry more."},
 	{bench.SearchLimitLoss, "the path loses datagrams well below the rate that it can deliver. To allow for that, use --search=1% or the like."},
 }
