@@ -50,6 +50,9 @@ func (o order) start(ctx context.Context, h, peer *netlab.Host) (*netlab.Worker,
 		return nil, err
 	}
 	o.Dev = h.Dev
+	if o.ToKernel && !o.dials() {
+		o.Transport = overUDP
+	}
 	cmd, err := o.command(ctx)
 	if err != nil {
 		return nil, err

@@ -49,6 +49,7 @@ var linkModes = []mode{
 		{name: "xdp-busy", title: "xdpudt, AF_XDP, busy polling", setup: setup{Transport: overXDP, BusyPoll: true}},
 		{name: "xdp-tuned", title: "xdpudt, AF_XDP, busy polling and spinning", setup: setup{Transport: overXDP, BusyPoll: true, Spin: true}},
 		{name: "xdp-9000", title: "xdpudt, AF_XDP, MTU 9000", setup: setup{Transport: overXDP}, mtu: 9000},
+		{name: "xdp-udp", title: "xdpudt, AF_XDP to kernel UDP", setup: setup{Transport: overXDP, ToKernel: true}},
 		{name: "raw", title: "raw AF_XDP blast, no protocol", setup: setup{Transport: overRaw}},
 		{name: "raw-9000", title: "raw AF_XDP blast, MTU 9000", setup: setup{Transport: overRaw}, mtu: 9000},
 		{name: "raw-copy", title: "raw AF_XDP blast, payload copied once at each end", setup: setup{Transport: overRaw, RawCopies: true}},

@@ -35,6 +35,7 @@ const watch libudt.Job = "watch"
 // setup is how a contender's connection is made.
 type setup struct {
 	Transport      transport
+	ToKernel       bool // the listener uses kernel UDP instead
 	Controller     string
 	Spin, BusyPoll bool
 	MaxRate        xdpudt.BitRate
