@@ -42,6 +42,23 @@ func TestRateCapsHold(t *testing.T) {
 	}
 }
 
+func TestACapShortensItsBurstsForAShallowQueue(t *testing.T) {
+	const queuePackets = 24
+	p := newPair(t, setup{rtt: 100 * time.Microsecond, controller: unpaced})
+	overflows := 0
+	p.a.spoils = func(packets int) bool {
+		if packets > queuePackets {
+			overflows++
+		}
+		return packets > queuePackets && overflows == 1
+	}
+	p.a.SetMaxRate(p.now, 500e6/8)
+	p.toWriteAll(20e6)
+	if p.must(time.Second, "the transfer", func() bool { return len(p.b.got) == 20e6 }); overflows < 1 || overflows > 5 {
+		t.Errorf("%d bursts were too long", overflows)
+	}
+}
+
 func TestSmallWritesLeaveAtOnce(t *testing.T) {
 	for _, size := range []int{1, 1456} {
 		p := newPair(t, setup{rtt: 100 * time.Microsecond, controller: cc.Default})

@@ -16,8 +16,9 @@ const (
 	// capSlack lets a capped rate hold its average through scheduling stalls.
 	capSlack = 100 * time.Millisecond
 	// capBurstTime of a capped rate may leave together, so that few wake-ups carry
-	// it. What the path can take at once is still for the controller to say.
-	capBurstTime = time.Millisecond
+	// it. A shallow queue cannot take that, so bursts are of the usual length for
+	// shortBurstsFor after any repair.
+	capBurstTime, shortBurstsFor = time.Millisecond, 10 * time.Second
 	// pairInterval is the distance between probe pairs, in packets.
 	pairInterval = 16
 )
@@ -46,8 +47,8 @@ type sender struct {
 	next      uint64 // first packet not sent
 	peerLimit uint64 // first packet beyond the peer's window
 
-	pacer, capPacer pacing.Pacer
-	capBurst        int
+	pacer, capPacer  pacing.Pacer
+	shortBurstsUntil time.Duration
 	// bookedBytes of the shared cap are ours from bookedAt. A packet may
 	// overdraw them.
 	bookedBytes int
@@ -133,6 +134,9 @@ func (c *Conn) sendBurst(now time.Duration, out Output, limit int) int {
 			burst = min(burst, limit)
 		}
 		resent, resentBytes := c.sendRepairs(now, out, burst)
+		if resent > 0 {
+			s.shortBurstsUntil = now + shortBurstsFor
+		}
 		fresh, freshBytes := c.sendFresh(now, out, burst-resent)
 		sent = resent + fresh
 		s.pacer.Charge(now, c.pathBytes(sent, resentBytes+freshBytes))
@@ -169,7 +173,7 @@ func (c *Conn) freshQuota(now time.Duration, n int) int {
 	if n <= 0 || s.unsentBytes() == 0 || s.next >= s.peerLimit || s.capPacer.Next() > now {
 		return 0
 	}
-	n = min(n, s.capBurst, roomIn(c.control.decision.Unacked, s.packetsSince(s.acked)))
+	n = min(n, c.capBurst(now), roomIn(c.control.decision.Unacked, s.packetsSince(s.acked)))
 	if !c.cfg.SharedCap.active() {
 		c.Rebook()
 		return n
@@ -268,11 +272,18 @@ func (c *Conn) sendData(out Output, n uint64, word wire.MessageWord, stamp wire.
 
 // SetMaxRate caps new payload. Zero lifts the cap.
 func (c *Conn) SetMaxRate(now time.Duration, bytesPerSecond float64) {
-	s := &c.sender
 	c.cfg.MaxBytesPerSecond = bytesPerSecond
-	s.capPacer.SetRate(now, bytesPerSecond)
-	s.capBurst = maxBurst
-	if bytesPerSecond > 0 {
-		s.capBurst = int(min(max(bytesPerSecond*capBurstTime.Seconds()/float64(s.payloadBytes), 1), lightAckPackets))
+	c.sender.capPacer.SetRate(now, bytesPerSecond)
+}
+
+// capBurst returns how many new packets the cap lets leave together.
+func (c *Conn) capBurst(now time.Duration) int {
+	if c.cfg.MaxBytesPerSecond <= 0 {
+		return maxBurst
 	}
+	packetsPerSecond := c.cfg.MaxBytesPerSecond / float64(c.sender.payloadBytes)
+	if now < c.sender.shortBurstsUntil {
+		return pacing.Burst(packetsPerSecond)
+	}
+	return int(min(max(packetsPerSecond*capBurstTime.Seconds(), 1), lightAckPackets))
 }
