@@ -25,8 +25,7 @@ const (
 // Budget bounds the memory of many buffers. A quarter is kept for the promises
 // to new ones, and a turn for messages. Any buffer may grow into two thirds of
 // what those and its fellows' promises leave, and one that data has been
-// passing through into the last third.
-// None takes all that is left.
+// passing through into the last third. None takes all that is left.
 // It is safe for concurrent use. A nil Budget is unlimited.
 type Budget struct {
 	limitBytes, turnBytes int64
@@ -127,11 +126,10 @@ type account struct {
 
 func newAccount(owner Owner) *account {
 	a := &account{Owner: owner}
-	if a.Budget != nil && a.Messages {
-		a.Budget.hasMessages.Store(true)
-	}
-	if a.Budget != nil {
-		a.Budget.accounts.Add(1)
+	if b := a.Budget; b != nil {
+		if b.accounts.Add(1); a.Messages {
+			b.hasMessages.Store(true)
+		}
 	}
 	a.book(PromiseBytes)
 	return a
