@@ -25,7 +25,7 @@ func (e *Endpoint) forgetPeer(c *Conn) {
 		delete(e.byPeer, key)
 	}
 	if c.greeting != nil {
-		e.departed.put(mono.Now(), engine.CookieLifetime, key, struct{}{})
+		e.departed.put(mono.Now(), engine.CookieLifetime, key, c.peerISN)
 	}
 }
 
@@ -43,13 +43,13 @@ func (e *Endpoint) onUnaddressed(now time.Duration, p *link.Packet) {
 	key := peerKey{bare(p.From), h.ID}
 	e.mu.RLock()
 	c := e.byPeer[key]
-	_, departed := e.departed.get(key)
+	lastISN, departed := e.departed.get(key)
 	e.mu.RUnlock()
 
 	switch {
 	case c != nil && (h.Step != wire.StepOpen || h.Asks):
 		c.onRepeatedHandshake(now, p.Data)
-	case departed:
+	case departed && h.ISN == lastISN:
 		e.stray.Add(1)
 	case !e.cfg.allows(p.From.Addr()):
 		e.denied.Add(1)

@@ -23,6 +23,7 @@ type Conn struct {
 	endpoint *Endpoint
 	id       wire.SocketID
 	peerID   wire.SocketID
+	peerISN  wire.Seq
 	// local and remote are the addresses of the handshake.
 	local, remote netip.AddrPort
 	peer          netip.AddrPort // the present one, without a zone; under the endpoint's lock
@@ -49,7 +50,7 @@ type Conn struct {
 func (e *Endpoint) newConn(now time.Duration, id wire.SocketID, r route, session engine.Session, greeting []byte) *Conn {
 	e.leaveNATToKernel(&r)
 	c := &Conn{
-		endpoint: e, id: id, peer: bare(r.flow.Remote), peerID: session.PeerID, route: r, greeting: greeting,
+		endpoint: e, id: id, peer: bare(r.flow.Remote), peerID: session.PeerID, peerISN: session.ReceiveISN, route: r, greeting: greeting,
 		local: r.flow.Local, remote: r.flow.Remote,
 		retired: make(chan struct{}), now: now,
 	}

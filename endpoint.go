@@ -47,7 +47,8 @@ type Endpoint struct {
 	failed map[*Conn]struct{} // ended with data lost, and not closed yet
 	lost   losses             // of those that were closed since
 	// departed peers' cookies may still be good, and a delayed handshake must not bring them back.
-	departed  recent[peerKey, struct{}]
+	// Its ISN tells that from a new dial, since a busy port soon draws a socket ID twice.
+	departed  recent[peerKey, wire.Seq]
 	dials     map[wire.SocketID]*dial
 	meetings  map[netip.AddrPort]*dial // rendezvous, by peer
 	restarted map[netip.AddrPort]bool  // peers for the next sweep; nil if none is due

@@ -163,6 +163,25 @@ func TestEachHandshakePacketMayBeLostRepeatedOrLate(t *testing.T) {
 	}
 }
 
+func TestANewDialMayHaveTheSocketIDOfOneThatHasJustEnded(t *testing.T) {
+	l := loopback().listen(t)
+	raw := loopback().rawSocket(t, l.Addr())
+	check(t, raw.SetReadDeadline(time.Now().Add(patience)))
+	for isn := range wire.Seq(2) {
+		h := wire.Handshake{Version: wire.Version, Type: wire.Stream, MSS: 1500, Window: 8192, ID: 7, ISN: isn, Step: wire.StepOpen}
+		must(raw.Write(h.Marshal()))(t)
+		for packet := make([]byte, 1500); h.Step == wire.StepOpen; {
+			head, body, _ := wire.Parse(packet[:must(raw.Read(packet))(t)])
+			if answer, ok := wire.ParseHandshake(head, body); ok && answer.ISN == isn {
+				h.Step, h.Cookie = wire.StepConfirm, answer.Cookie
+			}
+		}
+		must(raw.Write(h.Marshal()))(t)
+		check(t, must(l.AcceptConn(within(t, patience)))(t).Abort())
+		eventually(t, "it has ended", func() bool { return l.Endpoint().Stats().Conns == 0 })
+	}
+}
+
 func TestASilentPeerIsLostNotFinished(t *testing.T) {
 	a, l := loopback(), loopback().listen(t)
 	a.cfg.PeerTimeout = 500 * time.Millisecond
