@@ -34,7 +34,7 @@ introduce_hybrid() {
 	cat <<'END'
 # The hybrid controller in simulation
 
-All figures here are **simulated**, with `xdpudt sim hybrid` and seed 1. "The path" is its capacity less its random loss. [hybrid.md](hybrid.md) describes the controller, and [simulator.md](simulator.md) defines the figures.
+All figures here are **simulated**, with `xdpudt sim hybrid` and seed 1. "The path" is its capacity less its random loss. `bbr` is our version 3. [hybrid.md](hybrid.md) describes the controller, and [simulator.md](simulator.md) defines the figures.
 END
 }
 
