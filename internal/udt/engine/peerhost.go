@@ -42,6 +42,7 @@ type claim struct {
 	heldBytes, peakBytes    int64
 	queued                  bool
 	// crowded says that, at the last burst, more waited than the budget has full queues for.
+	// It is not derived from waiters, which other loops change between Reserve's two looks at the limit.
 	crowded bool
 	// grantBytes are held for a claim whose turn has come, until it sends.
 	grantBytes atomic.Int64
