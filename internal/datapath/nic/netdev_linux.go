@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"sync"
 
-	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"github.com/vishvananda/netns"
 	"golang.org/x/sys/unix"
@@ -48,17 +47,28 @@ type numbers map[uint16]uint64
 
 // openNetdev returns nil, and no error, if the kernel lacks the family.
 func openNetdev() (*netdev, error) {
-	family, err := netlink.GenlFamilyGet("netdev")
-	if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.EPROTONOSUPPORT) {
+	socket, err := nl.GetNetlinkSocketAt(netns.None(), netns.None(), unix.NETLINK_GENERIC)
+	if errors.Is(err, unix.EPROTONOSUPPORT) {
 		return nil, nil
 	} else if err != nil {
 		return nil, err
 	}
-	socket, err := nl.GetNetlinkSocketAt(netns.None(), netns.None(), unix.NETLINK_GENERIC)
-	if err != nil {
-		return nil, err
+	family, err := findFamily(socket, "netdev")
+	if err == nil {
+		return &netdev{family: family, socket: socket}, nil
 	}
-	return &netdev{family: family.ID, socket: socket}, nil
+	if socket.Close(); errors.Is(err, unix.ENOENT) {
+		return nil, nil
+	}
+	return nil, err
+}
+
+// findFamily returns a family's number. The library's own look-up sends a header
+// of four bytes from a struct of two, and so reads whatever lies next in the heap.
+func findFamily(socket *nl.NetlinkSocket, name string) (uint16, error) {
+	controller := netdev{family: unix.GENL_ID_CTRL, socket: socket}
+	reply, err := controller.get(unix.CTRL_CMD_GETFAMILY, nl.NewRtAttr(unix.CTRL_ATTR_FAMILY_NAME, nl.ZeroTerminated(name)))
+	return uint16(reply[unix.CTRL_ATTR_FAMILY_ID]), err
 }
 
 func (n *netdev) close() { n.socket.Close() }
@@ -78,6 +88,18 @@ func (n *netdev) call(command uint8, flags int, attrs ...*nl.RtAttr) ([]numbers,
 		return nil, err
 	}
 	return n.collect(req.Seq)
+}
+
+// get is a call that has one reply.
+func (n *netdev) get(command uint8, key *nl.RtAttr) (numbers, error) {
+	replies, err := n.call(command, unix.NLM_F_ACK, key)
+	if err != nil {
+		return nil, err
+	}
+	if len(replies) != 1 {
+		return nil, unix.EBADMSG
+	}
+	return replies[0], nil
 }
 
 // collect reads replies up to the acknowledgement or the end of a dump. This
@@ -113,6 +135,8 @@ func parseNumbers(b []byte) (numbers, error) {
 	values := make(numbers, len(attrs))
 	for _, a := range attrs {
 		switch len(a.Value) {
+		case 2:
+			values[a.Attr.Type] = uint64(binary.NativeEndian.Uint16(a.Value))
 		case 4:
 			values[a.Attr.Type] = uint64(binary.NativeEndian.Uint32(a.Value))
 		case 8:
@@ -127,14 +151,10 @@ func attr32(kind int, v uint32) *nl.RtAttr { return nl.NewRtAttr(kind, nl.Uint32
 // XDPFeatures returns what the driver declares. The error is
 // errors.ErrUnsupported on a kernel too old to tell.
 func (d *Device) XDPFeatures() (XDPFeatures, error) {
-	replies, err := d.netdev.call(cmdDevGet, unix.NLM_F_ACK, attr32(attrIfindex, uint32(d.index)))
-	if err == nil && len(replies) != 1 {
-		err = unix.EBADMSG
-	}
+	r, err := d.netdev.get(cmdDevGet, attr32(attrIfindex, uint32(d.index)))
 	if err != nil {
 		return XDPFeatures{}, d.explain("read the XDP features", err)
 	}
-	r := replies[0]
 	return XDPFeatures{
 		Native:              r[attrXDPFeatures]&xdpRedirect != 0,
 		ZeroCopy:            r[attrXDPFeatures]&xdpZeroCopy != 0,
