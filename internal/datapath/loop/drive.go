@@ -69,7 +69,7 @@ func (t *Task) Drive(role Role) (drives bool) {
 				d.leftAt = began
 			}
 			now := l.turnAsDriver(began, t, role)
-			relayed, yield = l.prepareRelay(), l.traffic.yieldDue(now, false, false)
+			relayed, yield = l.prepareRelay(), l.traffic.yieldDue(now, l.yieldInterval(false))
 			drives = t.MayDrive(role)
 		}
 		l.mu.Unlock()

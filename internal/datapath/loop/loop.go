@@ -60,6 +60,7 @@ type Loop struct {
 	attendance attendance
 	readers    []Reader // enlisted in this turn
 	lingering  lingering
+	scarcity   scarcity
 	stream     stream
 	driving    driving
 	closing    bool
@@ -141,15 +142,19 @@ const (
 
 func (l *Loop) run() {
 	var ready []int32
+	var now, wake time.Duration
 	for next := noPause; ; {
 		l.mu.Lock()
 		if l.closing {
 			l.mu.Unlock()
 			return
 		}
+		if next == yieldPause || next == sleepPause {
+			l.resumed(now, mono.Now())
+		}
 		l.roused = false
 		l.activate(ready)
-		now, wake := l.turn(len(ready) == 0)
+		now, wake = l.turn(len(ready) == 0)
 		l.sleepUntil, ready = 0, ready[:0]
 		next = l.preparePause(now, wake, next)
 		l.mu.Unlock()
@@ -183,14 +188,29 @@ func (l *Loop) preparePause(now, wake time.Duration, last pause) pause {
 	if answered {
 		l.lingering.begin(mono.Now())
 	}
-	idle := wake > now && (!l.lingering.goesOn(now) || driven)
+	polls := l.lingering.goesOn(now) || l.scarcity.on() && l.traffic.flows(now)
+	idle := wake > now && (!polls || driven)
 	switch {
 	case idle && l.prepareSleep(now, wake, driven):
 		return sleepPause
-	case l.traffic.yieldDue(now, idle, l.crowd.burst > 0):
+	case l.traffic.yieldDue(now, l.yieldInterval(idle)):
 		return yieldPause
 	default:
 		return noPause
+	}
+}
+
+// yieldInterval is how often a loop that does not sleep lets others run.
+func (l *Loop) yieldInterval(idle bool) time.Duration {
+	switch {
+	case l.scarcity.on():
+		return yieldEvery
+	case idle:
+		return napTime
+	case l.traffic.onlyP || l.crowd.burst > 0:
+		return yieldPressed
+	default:
+		return yieldEvery
 	}
 }
 

@@ -73,14 +73,13 @@ func (t *traffic) nap(now time.Duration) time.Duration {
 	return 0
 }
 
+// flows reports whether the next burst, in or out, is about to come.
+func (t *traffic) flows(now time.Duration) bool {
+	return now < t.busyUntil+napTime || t.pacedAt > now && t.pacedAt-now <= mostPacedNap
+}
+
 // yieldDue reports whether a loop that is not sleeping should let others run.
-func (t *traffic) yieldDue(now time.Duration, idle, crowded bool) bool {
-	every := yieldEvery
-	if idle {
-		every = napTime
-	} else if t.onlyP || crowded {
-		every = yieldPressed
-	}
+func (t *traffic) yieldDue(now, every time.Duration) bool {
 	if now-t.yieldedAt < every {
 		return false
 	}

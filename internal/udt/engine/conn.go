@@ -62,8 +62,6 @@ func New(now time.Duration, cfg Config, session Session) *Conn {
 		limitSince:   now,
 	}
 	c.sender.buf.Defer(session.Messages && session.Extended) // until a report says otherwise
-	c.sender.pacer.Slack, c.sender.capPacer.Slack = pacingSlack, capSlack
-	c.sender.pacer.Grain, c.sender.capPacer.Grain = cfg.TimerGrain, cfg.TimerGrain
 	c.sender.peerLimit = initialWindow(c.packetBytes(), session.PeerWindow)
 	window := initialWindow(c.packetBytes(), session.Window)
 	c.receiver = receiver{

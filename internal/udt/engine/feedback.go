@@ -69,7 +69,7 @@ func (c *Conn) onReport(now, at time.Duration, stamp wire.Micros, n uint64, a *w
 			if last.arrived == 0 {
 				over = 0 // the first report has no start to measure from
 			}
-			c.noteDelivery(bytes, over)
+			c.noteDelivery(bytes, c.withoutLostTime(bytes, a.Echo.Sub(last.echo), over))
 			c.noteArrived(now, c.unstamp(now, a.Echo), bytes)
 			r.progress(now)
 		}

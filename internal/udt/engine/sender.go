@@ -48,6 +48,7 @@ type sender struct {
 	peerLimit uint64 // first packet beyond the peer's window
 
 	pacer, capPacer  pacing.Pacer
+	late             lateness
 	shortBurstsUntil time.Duration
 	// bookedBytes of the shared cap are ours from bookedAt. A packet may
 	// overdraw them.
@@ -163,7 +164,9 @@ func (c *Conn) pathBytes(packets, payloadBytes int) int {
 // chargeLimit books the time since the last burst to whatever held it back.
 func (c *Conn) chargeLimit(now time.Duration) {
 	s := &c.sender
-	s.limited[s.limit] += now - s.limitSince
+	lost := c.loseTime(now)
+	s.limited[LimitHost] += lost
+	s.limited[s.limit] += now - s.limitSince - lost
 	s.limitSince = now
 }
 

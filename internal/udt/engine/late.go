@@ -1,0 +1,67 @@
+package engine
+
+import "time"
+
+// latePackets may leave together after a driver's long pause. That is one of the
+// longest bursts, and carries 36 Mbit/s if the pauses last 20 ms.
+const latePackets = 64
+
+// lateness is for a driver that gets the CPU only now and then. The pacer would let
+// one burst out each time, and the controller would take that for the path's rate.
+type lateness struct {
+	on bool
+	// lost is the time that the pacer could not make up, and no report has covered yet.
+	lost time.Duration
+}
+
+// SetDriverLate says whether each of the driver's pauses lasts a time slice or more.
+func (c *Conn) SetDriverLate(late bool) {
+	if c.sender.late.on != late {
+		c.sender.late = lateness{on: late}
+		c.setSlack()
+	}
+}
+
+// setSlack follows each change of the rate.
+func (c *Conn) setSlack() {
+	s := &c.sender
+	var owed, capOwed time.Duration
+	if s.late.on {
+		owed, capOwed = c.pacedTime(latePackets*s.payloadBytes), capSlack
+	}
+	s.pacer.Slack, s.pacer.Grain = max(pacingSlack, owed), max(c.cfg.TimerGrain, owed)
+	s.capPacer.Slack, s.capPacer.Grain = capSlack, max(c.cfg.TimerGrain, capOwed)
+}
+
+// pacedTime returns what so much payload takes at the controller's rate, if it has one.
+func (c *Conn) pacedTime(bytes int) time.Duration {
+	rate := c.control.decision.Rate
+	if rate == 0 {
+		return 0
+	}
+	return time.Duration(float64(bytes) / float64(c.sender.payloadBytes) / rate * float64(time.Second))
+}
+
+// loseTime returns how much of the time since the last burst the driver has lost for good.
+func (c *Conn) loseTime(now time.Duration) time.Duration {
+	s := &c.sender
+	if !s.late.on || s.limit < LimitPacing {
+		return 0
+	}
+	_, due := c.nextSend()
+	lost := max(now-s.pacer.Slack-max(due, s.limitSince), 0)
+	s.late.lost += lost
+	return lost
+}
+
+// withoutLostTime shortens the time that some bytes took to arrive by what the driver lost while it sent them.
+func (c *Conn) withoutLostTime(bytes int, sentOver, arrivedOver time.Duration) time.Duration {
+	late := &c.sender.late
+	if late.lost == 0 {
+		return arrivedOver
+	}
+	paced := c.pacedTime(bytes)
+	lost := min(late.lost, max(sentOver-paced, 0))
+	late.lost -= lost
+	return max(arrivedOver-lost, min(arrivedOver, paced))
+}
