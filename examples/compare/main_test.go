@@ -36,6 +36,7 @@ func TestModesYieldFigures(t *testing.T) {
 		"far-fetch":  "xdp",
 		"heartbeat":  "udp",
 		"tls":        "udp",
+		"computing":  "udp",
 		"grpc":       "xdp",
 		"raft":       "udp",
 	} {

@@ -7,7 +7,9 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/xdpudt/xdpudt/internal/lab/libudt"
 	"github.com/xdpudt/xdpudt/internal/lab/netlab"
+	"github.com/xdpudt/xdpudt/internal/udt/units"
 )
 
 // The modes of this file are a storage node's traffic.
@@ -49,6 +51,12 @@ var nodeModes = []mode{
 		baselines: []string{"tcp"},
 		measure:   secured,
 	})},
+	{"computing", "one connection in a process that has other work for all its time", 3 * time.Second, []contender{goTCP, quicGo, xdp, udp}, func(settings) (tables []table) {
+		for _, bitsPerSecond := range []float64{100e6, 1e9, 0} {
+			tables = append(tables, computingTable(bitsPerSecond))
+		}
+		return tables
+	}},
 	{"grpc", "unary calls from 64 callers on 8 connections", 2 * time.Second, nodes, sized([]int64{1 << 10}, func(bytes int64) table {
 		return rateTable(fmt.Sprintf("gRPC unary calls with answers of %d bytes, on veth", bytes), jobs{call, serveGRPC}, bytes)
 	})},
@@ -175,4 +183,46 @@ func secured(ctx context.Context, c contender, d time.Duration) ([]float64, erro
 		return nil, err
 	}
 	return []float64{got[0], got[0] / plain[0]}, nil
+}
+
+// computingTable has a router between the hosts, which limits the rate unless that is zero.
+func computingTable(bitsPerSecond float64) table {
+	path := "a router"
+	if bitsPerSecond > 0 {
+		path += " of " + units.FormatRate(bitsPerSecond) + " with a queue of 10 ms"
+	}
+	return table{
+		title:     "One connection beside a goroutine that computes, through " + path,
+		columns:   []column{{"Mbit/s, the sender computes", 0}, {"the receiver does", 0}},
+		baselines: []string{"tcp"},
+		measure: func(ctx context.Context, c contender, d time.Duration) (figures []float64, err error) {
+			for _, c.Computing = range []libudt.Job{bulk.client, bulk.server} {
+				got, err := throughRouter(ctx, c, bitsPerSecond, d)
+				if err != nil {
+					return nil, err
+				}
+				figures = append(figures, goodput(got.Result)/1e6)
+			}
+			return figures, nil
+		},
+	}
+}
+
+func throughRouter(ctx context.Context, c contender, bitsPerSecond float64, d time.Duration) (report, error) {
+	l, err := netlab.NewRouted(netlab.Options{})
+	if err != nil {
+		return report{}, err
+	}
+	defer l.Close()
+	if bitsPerSecond > 0 {
+		if err := l.ToB.Shape(bitsPerSecond, 64<<10, 10*time.Millisecond); err != nil {
+			return report{}, err
+		}
+	}
+	f, err := startFlow(ctx, l, c.setup, bulk, firstPort, d)
+	if err != nil {
+		return report{}, err
+	}
+	defer f.stop()
+	return f.serverReport()
 }

@@ -3,6 +3,7 @@
 package main
 
 import (
+	"crypto/sha256"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -11,6 +12,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -48,6 +50,8 @@ type setup struct {
 	TLS       bool
 	// OnePort dials every connection from the same Endpoint.
 	OnePort bool
+	// Computing, if set, gives each process one P. The end with that job shares it with a goroutine that never waits.
+	Computing libudt.Job
 	// Conns and AnswerBytes size a storage node's jobs.
 	Conns       int
 	AnswerBytes int64
@@ -117,6 +121,12 @@ func (o order) carryOut() (report, error) {
 	if err != nil {
 		return report{}, err
 	}
+	if o.Computing != "" {
+		runtime.GOMAXPROCS(1)
+	}
+	if o.Computing == o.Job {
+		go compute()
+	}
 	switch o.Job {
 	case libudt.Blast:
 		return blast(s, o.Duration)
@@ -164,6 +174,14 @@ func (o order) actAsNode() (report, error) {
 		return report{}, err
 	}
 	return report{}, fmt.Errorf("unknown job %q", o.Job)
+}
+
+// compute hashes until the process is stopped.
+func compute() {
+	for block := randomBytes(blockBytes); ; {
+		sum := sha256.Sum256(block)
+		copy(block, sum[:])
+	}
 }
 
 // blast sends until the process is stopped, and reports after d.
