@@ -54,6 +54,7 @@ an emulated wire in private namespaces. Both need root. --from does not.`,
 			if err := f.check(cmd, args); err != nil {
 				return usageError(cmd, err)
 			}
+			f.warnOfUnusedFlags(cmd)
 			return f.run(cmd, args)
 		},
 	}
@@ -103,6 +104,15 @@ func (f *studyFlags) check(cmd *cobra.Command, args []string) error {
 		return fmt.Errorf("the emulated wire takes a --capacity from %s to %s", units.FormatRate(minEmulatedRate), units.FormatRate(maxEmulatedRate))
 	}
 	return f.plan.Check()
+}
+
+// warnOfUnusedFlags names the link's flags if there is no HOST to use them with.
+func (f *studyFlags) warnOfUnusedFlags(cmd *cobra.Command) {
+	for _, name := range []string{"port", "spin", "busy-poll", "hw-stamps", "version4", "version6", "allow", "pcap"} {
+		if flag := cmd.Flags().Lookup(name); flag.Changed && f.device() == "" {
+			warn("%s has no effect without a HOST", flagNames(flag))
+		}
+	}
 }
 
 // name is the output files' without their extension.

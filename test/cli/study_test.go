@@ -25,6 +25,7 @@ func TestStudyUsage(t *testing.T) {
 		"--rx-usecs 20000":         "from 0 to 10000",
 		"--time 11":                "--time must be",
 		"--capacity 100G":          "the emulated wire takes",
+		"--from x --pcap y":        "--pcap has no effect without a HOST",
 		"--from study_test.go":     "study_test.go: neither a pcap",
 		"--from no-such-file.pcap": "no such file",
 	} {
