@@ -7,6 +7,7 @@ import (
 
 	"github.com/xdpudt/xdpudt/internal/tool/datagram"
 	"github.com/xdpudt/xdpudt/internal/tool/histogram"
+	"github.com/xdpudt/xdpudt/internal/tool/printable"
 	"github.com/xdpudt/xdpudt/internal/udt/units"
 )
 
@@ -166,6 +167,8 @@ func (f flow) account(d *Direction, sent Transfer, received int64) {
 	for _, s := range f.sender.Streams[f.first:f.end] {
 		paused = max(paused, s.Datagrams.Paused)
 	}
+	// A count of datagrams may leave every stream but one a datagram short.
+	evenedOut := 1 + float64(f.opt.Streams-1)/float64(max(sent.Packets, 1))
 	// The text avoids the words by which scripts pick out iperf3's totals.
 	sender, receiver := roleName(f.clientSends), roleName(!f.clientSends)
 	switch lossy := d.LostPercent >= noticeableLoss; {
@@ -178,7 +181,7 @@ func (f flow) account(d *Direction, sent Transfer, received int64) {
 			fmt.Sprintf("of %d datagrams the %s dropped %d and the %s %d", sent.Packets, sender, lost.Sender, receiver, lost.Receiver)
 	case paused > 0:
 		d.Bottleneck, d.Evidence = BottleneckPath, fmt.Sprintf("the server paused for %s, as it heard nothing from the client", units.FormatDuration(paused))
-	case f.reached(sent.BitsPerSecond):
+	case f.reached(sent.BitsPerSecond * evenedOut):
 		d.Bottleneck, d.Evidence = BottleneckApplication, rateEvidence
 	case from.Speed > 0 && d.SentPerSecond*wireBits(f.opt.BlockBytes+f.headerBytes) >= nearlyAll*from.Speed:
 		d.Bottleneck, d.Evidence = BottleneckPath, fmt.Sprintf("it filled the %s's link of %s", sender, units.FormatRate(from.Speed))
@@ -188,7 +191,7 @@ func (f flow) account(d *Direction, sent Transfer, received int64) {
 }
 
 func hostDrops(h *hostTotals, d datagram.Drops) HostDrops {
-	return HostDrops{Socket: d.Socket, Interface: printable(h.Interface), Driver: d.Driver, Missed: d.Missed}
+	return HostDrops{Socket: d.Socket, Interface: printable.Line(h.Interface), Driver: d.Driver, Missed: d.Missed}
 }
 
 // auditDatagrams refuses to call a test good if a datagram was damaged or made up.

@@ -69,6 +69,21 @@ func TestBottleneck(t *testing.T) {
 	}
 }
 
+func TestACountThatStreamsShareUnevenlyIsNoShortfall(t *testing.T) {
+	for _, c := range []struct {
+		packets       int64
+		bitsPerSecond float64
+		want          Bottleneck
+	}{{3, 3e6, BottleneckApplication}, {5, 2.5e6, BottleneckApplication}, {4000, 3e6, BottleneckCPU}} {
+		end := &totals{Host: new(hostTotals), Elapsed: time.Second}
+		var d Direction
+		flow{opt: Options{Rate: 1e6, Streams: 4}, sender: end, receiver: end}.account(&d, Transfer{BitsPerSecond: c.bitsPerSecond, Datagrams: &Datagrams{Packets: c.packets}}, c.packets)
+		if d.Bottleneck != c.want {
+			t.Errorf("%+v: got %s (%s)", c, d.Bottleneck, d.Evidence)
+		}
+	}
+}
+
 func TestPoliceAveragesOverItsWindow(t *testing.T) {
 	for _, c := range []struct {
 		name  string

@@ -7,11 +7,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"strings"
 	"time"
-	"unicode"
 
 	"github.com/xdpudt/xdpudt"
+	"github.com/xdpudt/xdpudt/internal/tool/printable"
 )
 
 // Every connection opens with eight bytes that say what it is for.
@@ -109,17 +108,7 @@ func streamHeader(cookie string, index int) []byte {
 // peerError is a failure that the peer reported, and so need not be told of.
 type peerError struct{ peer, text string }
 
-func (e peerError) Error() string { return "the " + e.peer + " says: " + printable(e.text) }
-
-// printable keeps a peer's text from steering the terminal that shows it.
-func printable(text string) string {
-	return strings.Map(func(r rune) rune {
-		if unicode.IsControl(r) {
-			return ' '
-		}
-		return r
-	}, text)
-}
+func (e peerError) Error() string { return "the " + e.peer + " says: " + printable.Line(e.text) }
 
 // control is the control connection. It is read all the time, so that a
 // peer's failure is noticed in any phase.

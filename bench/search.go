@@ -10,6 +10,7 @@ import (
 
 	"github.com/xdpudt/xdpudt"
 	"github.com/xdpudt/xdpudt/internal/tool/datagram"
+	"github.com/xdpudt/xdpudt/internal/tool/printable"
 )
 
 const (
@@ -115,7 +116,7 @@ func (t *test) serveSearch(ctx context.Context, granted xdpudt.BitRate) error {
 			err = errors.New("the client searched more sizes than there are")
 		default:
 			result := m.Found.Frames[0]
-			found.WireRate, result.Limit = m.Found.WireRate, SearchLimit(printable(string(result.Limit)))
+			found.WireRate, result.Limit = m.Found.WireRate, SearchLimit(printable.Line(string(result.Limit)))
 			t.searched(result)
 		}
 		if err != nil {

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/xdpudt/xdpudt"
+	"github.com/xdpudt/xdpudt/internal/tool/printable"
 	"github.com/xdpudt/xdpudt/internal/tool/version"
 )
 
@@ -36,7 +37,7 @@ func addressOf(addr net.Addr) Address {
 
 // welcomed takes what the server has decided about the test.
 func (t *test) welcomed(w *welcome) {
-	t.report.Start.Cookie, t.report.XDPUDT.Test, t.report.XDPUDT.Overlap = printable(w.Cookie), w.Test, w.Overlap
+	t.report.Start.Cookie, t.report.XDPUDT.Test, t.report.XDPUDT.Overlap = printable.Line(w.Cookie), w.Test, w.Overlap
 	t.pattern = newPattern(w.Cookie, int(t.opt.BlockBytes))
 	t.conns = make([]*stream, t.opt.conns())
 }

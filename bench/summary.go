@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"time"
+
+	"github.com/xdpudt/xdpudt/internal/tool/printable"
 )
 
 // flow is one direction of a finished test.
@@ -48,7 +50,7 @@ func (t *test) concludeStreams(local, remote *totals, bothEnds bool) {
 	r, x := t.report, &t.report.XDPUDT
 	forward := t.flow(0, local, remote)
 	r.End.SumSent, r.End.SumReceived = t.addStreams(forward)
-	r.End.SenderCongestion, r.End.ReceiverCongestion = printable(forward.sender.Controller), printable(forward.receiver.Controller)
+	r.End.SenderCongestion, r.End.ReceiverCongestion = printable.Line(forward.sender.Controller), printable.Line(forward.receiver.Controller)
 	if t.opt.Latency == LatencyIdle {
 		idle := Transfer{End: local.Elapsed.Seconds(), Sender: t.isClient}.with(0)
 		r.End.SumSent, r.End.SumReceived = idle, idle

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/xdpudt/xdpudt"
+	"github.com/xdpudt/xdpudt/internal/tool/printable"
 )
 
 // totals is what one end measured after the warm-up. The ends exchange them.
@@ -152,9 +153,9 @@ func (t *test) packets() (sum xdpudt.PathPackets) {
 
 func (l Link) printable() Link {
 	return Link{
-		Path:           xdpudt.Path(printable(string(l.Path))),
-		XDPMode:        xdpudt.XDPMode(printable(string(l.XDPMode))),
-		Timestamps:     xdpudt.StampSource(printable(string(l.Timestamps))),
-		FallbackReason: printable(l.FallbackReason),
+		Path:           xdpudt.Path(printable.Line(string(l.Path))),
+		XDPMode:        xdpudt.XDPMode(printable.Line(string(l.XDPMode))),
+		Timestamps:     xdpudt.StampSource(printable.Line(string(l.Timestamps))),
+		FallbackReason: printable.Line(l.FallbackReason),
 	}
 }

@@ -18,6 +18,7 @@ import (
 	"time"
 
 	"github.com/xdpudt/xdpudt"
+	"github.com/xdpudt/xdpudt/internal/tool/printable"
 	"github.com/xdpudt/xdpudt/internal/tool/sshargs"
 )
 
@@ -120,7 +121,7 @@ func (t Target) login(ctx context.Context, service Service) (*login, error) {
 	case err != nil:
 		err = fmt.Errorf("xdpudt did not start on %s: %w", t.Line.Host, err)
 	case l.server.Error != "":
-		err = fmt.Errorf("on %s: %s", t.Line.Host, printable(l.server.Error))
+		err = fmt.Errorf("on %s: %s", t.Line.Host, printable.Line(l.server.Error))
 	default:
 		return l, nil
 	}
@@ -240,10 +241,4 @@ func (l *login) addrs() <-chan netip.Addr {
 		}
 	}()
 	return found
-}
-
-// printable keeps a peer's text from steering the terminal that shows it.
-func printable(text string) string {
-	quoted := strconv.Quote(text)
-	return strings.ReplaceAll(quoted[1:len(quoted)-1], `\"`, `"`)
 }

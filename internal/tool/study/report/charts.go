@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/xdpudt/xdpudt/internal/tool/chart"
+	"github.com/xdpudt/xdpudt/internal/tool/printable"
 	"github.com/xdpudt/xdpudt/internal/tool/study/analysis"
 	"github.com/xdpudt/xdpudt/internal/tool/study/effect"
 	"github.com/xdpudt/xdpudt/internal/tool/study/samples"
@@ -36,7 +37,7 @@ func charts(s *analysis.Study) (estimates, gaps, costs []chart.Chart) {
 }
 
 func (p plotter) blank(title string) chart.Chart {
-	c := chart.Chart{Title: printable(title)}
+	c := chart.Chart{Title: printable.Line(title)}
 	if p.study.Origin == samples.OriginEmulated {
 		c.Origin = chart.Emulated
 	}
@@ -65,7 +66,7 @@ func label(s *analysis.Setting) string {
 	case run.RxUsecs.Valid:
 		return fmt.Sprintf("%d µs", run.RxUsecs.Value)
 	}
-	name := []rune(printable(s.Name))
+	name := []rune(printable.Line(s.Name))
 	if len(name) > maxLabel {
 		name = append(name[:maxLabel-1], '…')
 	}

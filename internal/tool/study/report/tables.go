@@ -8,9 +8,9 @@ import (
 	"strings"
 	"text/tabwriter"
 	"time"
-	"unicode"
 
 	"github.com/xdpudt/xdpudt/capacity"
+	"github.com/xdpudt/xdpudt/internal/tool/printable"
 	"github.com/xdpudt/xdpudt/internal/tool/study/analysis"
 	"github.com/xdpudt/xdpudt/internal/tool/study/effect"
 	"github.com/xdpudt/xdpudt/internal/udt/units"
@@ -157,12 +157,12 @@ func effectTable(r *effect.Result) table {
 // WriteText writes the study's tables and its recommendation for a terminal.
 func WriteText(out io.Writer, s *analysis.Study) error {
 	w := tabwriter.NewWriter(out, 0, 0, 3, ' ', 0)
-	fmt.Fprintln(w, printable(title(s)))
+	fmt.Fprintln(w, printable.Line(title(s)))
 	if s.Reference > 0 {
-		fmt.Fprintf(w, "Capacity: %s (%s)\n", units.FormatRate(s.Reference), printable(s.ReferenceSource))
+		fmt.Fprintf(w, "Capacity: %s (%s)\n", units.FormatRate(s.Reference), printable.Line(s.ReferenceSource))
 	}
 	if s.Note != "" {
-		fmt.Fprintln(w, printable(s.Note))
+		fmt.Fprintln(w, printable.Line(s.Note))
 	}
 	for _, clock := range s.Clocks {
 		estimateTable(s, clock).writeText(w)
@@ -171,7 +171,7 @@ func WriteText(out io.Writer, s *analysis.Study) error {
 	if advice := s.Recommend(); advice.Setting == nil {
 		fmt.Fprintf(w, "\nNo setting is recommended. %s\n", advice.Reason)
 	} else {
-		fmt.Fprintf(w, "\nRecommended: %s\n", printable(advice.Setting.Name))
+		fmt.Fprintf(w, "\nRecommended: %s\n", printable.Line(advice.Setting.Name))
 	}
 	return w.Flush()
 }
@@ -180,22 +180,12 @@ func (t table) writeText(w io.Writer) {
 	if len(t.Rows) == 0 {
 		return
 	}
-	fmt.Fprintf(w, "\n%s\n%s\n", printable(t.Caption), strings.Join(t.Columns, "\t"))
+	fmt.Fprintf(w, "\n%s\n%s\n", printable.Line(t.Caption), strings.Join(t.Columns, "\t"))
 	for _, row := range t.Rows {
 		var texts []string
 		for _, c := range row {
-			texts = append(texts, printable(c.Text))
+			texts = append(texts, printable.Line(c.Text))
 		}
 		fmt.Fprintln(w, strings.Join(texts, "\t"))
 	}
-}
-
-// printable keeps a file's text from steering the terminal.
-func printable(s string) string {
-	return strings.Map(func(r rune) rune {
-		if unicode.IsControl(r) {
-			return ' '
-		}
-		return r
-	}, s)
 }
