@@ -5,7 +5,7 @@ import "time"
 const (
 	// A pause that ends lateBy, which is most of Go's time slice, after it should
 	// has waited for a P. One that ends within promptBy has not.
-	lateBy, promptBy = 8 * time.Millisecond, time.Millisecond
+	lateBy, promptBy = 8 * time.Millisecond, 4 * time.Millisecond
 	// A loop that is starvedBy late does not poll: if Go preempted it in a turn,
 	// its lock would keep the stand-in out for as long again.
 	starvedBy = time.Second

@@ -104,7 +104,7 @@ func (t *Task) runAndUnlock(l *Loop) {
 // wakeInTime ends a turn that a caller took, which may have left work for
 // before the loop means to wake.
 func (l *Loop) wakeInTime(now time.Duration) {
-	if wake := min(l.flush(now), l.tasks.next()); wake < l.sleepUntil {
+	if wake := max(min(l.flush(now), l.tasks.next()), now); wake < l.sleepUntil {
 		l.sleepUntil = wake
 		l.poller.wakeBy(now, wake)
 	}

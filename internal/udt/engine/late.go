@@ -48,8 +48,12 @@ func (c *Conn) loseTime(now time.Duration) time.Duration {
 	if !s.late.on || s.limit < LimitPacing {
 		return 0
 	}
-	_, due := c.nextSend()
-	lost := max(now-s.pacer.Slack-max(due, s.limitSince), 0)
+	held, due := c.nextSend()
+	slack := s.pacer.Slack
+	if held == LimitRateCap {
+		slack = capSlack
+	}
+	lost := max(now-min(max(due, s.limitSince), now)-slack, 0)
 	s.late.lost += lost
 	return lost
 }

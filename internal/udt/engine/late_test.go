@@ -106,8 +106,32 @@ func TestASenderThatRunsInSlicesHoldsItsCap(t *testing.T) {
 			packetsPerSecond: 100_000, rtt: time.Millisecond, queue: 10 * time.Millisecond,
 			running: 100 * time.Microsecond, cycle: 20 * time.Millisecond, capPacketsPerSecond: want,
 		}
-		if got, _ := k.run(t); math.Abs(got/want-1) > 0.02 {
-			t.Errorf("%.0f packets a second under a cap of %.0f", got, want)
+		if got, stats := k.run(t); math.Abs(got/want-1) > 0.02 || stats.Limited[LimitHost] > stats.Limited[LimitRateCap]/10 {
+			t.Errorf("%.0f packets a second under a cap of %.0f, held by %v", got, want, stats.Limited)
 		}
+	}
+}
+
+func TestALateSenderSavesUpNoCapBehindAShutWindow(t *testing.T) {
+	const perSecond = 10_000
+	p := newPair(t, setup{rtt: time.Millisecond, payload: 100, window: 2000, controller: func() cc.Controller { return steady{} }})
+	p.a.SetMaxRate(p.now, perSecond*float64(p.payload))
+	p.a.SetDriverLate(true)
+	p.a.toWrite, p.b.paused = make([]byte, 1<<20), true
+	p.run(time.Second, nil)
+	before := p.a.traffic.PacketsSent
+	p.b.paused = false
+	p.run(20*time.Millisecond, nil)
+	if sent := p.a.traffic.PacketsSent - before; sent == 0 || sent > perSecond/40 {
+		t.Errorf("%d packets left in 20 ms", sent)
+	}
+}
+
+func TestNoTimeIsLostBeforeAnythingIsDue(t *testing.T) {
+	c := newPair(t, setup{controller: func() cc.Controller { return steady{Rate: 1} }}).a
+	c.SetDriverLate(true)
+	c.sender.limit, c.sender.limitSince = LimitPacing, 0
+	if lost := c.loseTime(30 * time.Second); lost != 0 { // soon after boot, and so within the pacer's slack of zero
+		t.Errorf("lost %v", lost)
 	}
 }

@@ -127,7 +127,8 @@ func (c *Conn) sendBurst(now time.Duration, out Output, limit int) int {
 		if s.limit < LimitPacing || s.limit == LimitRateCap {
 			s.pacer.Resume(now)
 		}
-		if s.limit == LimitApplication {
+		// A late driver spends the cap's credit at once, so it earns none while a window holds it.
+		if s.limit == LimitApplication || s.late.on && s.limit < LimitPacing {
 			s.capPacer.Resume(now)
 		}
 		burst := min(c.control.burst, max(roomIn(c.control.decision.Window, c.inFlight()), c.recovery.forced))
