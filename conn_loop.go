@@ -57,7 +57,7 @@ func (r *runner) Turn(now time.Duration, p *loop.Port, limit int) time.Duration 
 	c.route.flow.ECT = c.engine.ECN()
 	c.route.flow.Singly = c.engine.Singly(now)
 	c.engine.SetHostBurst(p.CrowdBurst())
-	c.engine.SetDriverLate(p.Late())
+	c.engine.SetDriverLate(now, p.Late())
 	c.engine.SetNeighbours(p.Tasks())
 	c.engine.SetWriterAtHand(c.task.Drives(loop.Sending))
 	c.engine.Transmit(now, r, limit)

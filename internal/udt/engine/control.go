@@ -73,7 +73,7 @@ func (c *Conn) apply(now time.Duration, d cc.Decision) {
 		c.control.burst = min(c.control.burst, max(1, int(min(d.Rate*c.quiet().Seconds()/2, maxBurst))))
 	}
 	c.sender.pacer.SetRate(now, d.Rate*float64(c.packetBytes()))
-	c.setSlack()
+	c.setSlack(now)
 }
 
 func (c *Conn) controlWake() time.Duration {

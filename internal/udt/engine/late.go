@@ -3,8 +3,10 @@ package engine
 import "time"
 
 // latePackets may leave together after a driver's long pause. That is one of the
-// longest bursts, and carries 36 Mbit/s if the pauses last 20 ms.
-const latePackets = 64
+// longest bursts, and carries 36 Mbit/s if the pauses last 20 ms. A shallow queue
+// cannot take it, so for shortBurstsFor after any repair it is cautiousLatePackets,
+// which is TCP's initial window, a burst that every path has to bear.
+const latePackets, cautiousLatePackets = 64, 10
 
 // lateness is for a driver that gets the CPU only now and then. The pacer would let
 // one burst out each time, and the controller would take that for the path's rate.
@@ -15,19 +17,23 @@ type lateness struct {
 }
 
 // SetDriverLate says whether each of the driver's pauses lasts a time slice or more.
-func (c *Conn) SetDriverLate(late bool) {
+func (c *Conn) SetDriverLate(now time.Duration, late bool) {
 	if c.sender.late.on != late {
 		c.sender.late = lateness{on: late}
-		c.setSlack()
+		c.setSlack(now)
 	}
 }
 
-// setSlack follows each change of the rate.
-func (c *Conn) setSlack() {
+// setSlack follows each of the controller's decisions.
+func (c *Conn) setSlack(now time.Duration) {
 	s := &c.sender
 	var owed, capOwed time.Duration
 	if s.late.on {
-		owed, capOwed = c.pacedTime(latePackets*s.payloadBytes), capSlack
+		packets := latePackets
+		if now < s.shortBurstsUntil {
+			packets = cautiousLatePackets
+		}
+		owed, capOwed = c.pacedTime(packets*s.payloadBytes), capSlack
 	}
 	s.pacer.Slack, s.pacer.Grain = max(pacingSlack, owed), max(c.cfg.TimerGrain, owed)
 	s.capPacer.Slack, s.capPacer.Grain = capSlack, max(c.cfg.TimerGrain, capOwed)

@@ -25,7 +25,7 @@ func (k slicedPath) run(t *testing.T) (perSecond float64, sender Stats) {
 	p := newPair(t, setup{rtt: k.rtt, payload: 100, window: 100_000, controller: cc.Default})
 	a, b, start := p.a, p.b, p.now
 	a.SetMaxRate(start, k.capPacketsPerSecond*float64(p.payload))
-	a.SetDriverLate(true)
+	a.SetDriverLate(start, true)
 	free := start
 	a.filter = func(h wire.Header, body []byte) bool {
 		if free = max(free, p.now); free-p.now <= k.queue {
@@ -36,9 +36,10 @@ func (k slicedPath) run(t *testing.T) (perSecond float64, sender Stats) {
 		}
 		return false
 	}
+	var sleepsUntil time.Duration
 	awake := func(at time.Duration) time.Duration {
-		if into := (at - start) % k.cycle; into >= k.running {
-			return at + k.cycle - into
+		if at = max(at, sleepsUntil); (at-start)%k.cycle >= k.running {
+			return at + k.cycle - (at-start)%k.cycle
 		}
 		return at
 	}
@@ -67,6 +68,9 @@ func (k slicedPath) run(t *testing.T) (perSecond float64, sender Stats) {
 				}
 			}
 			a.transmit()
+			if _, at := a.Unsent(); at-p.now > time.Millisecond { // which no loop polls for
+				sleepsUntil = p.now + k.cycle - (p.now-start)%k.cycle
+			}
 		}
 		next := min(b.NextWake(), awake(max(min(a.NextWake(), end), p.now)))
 		if len(waiting) > 0 {
@@ -116,7 +120,7 @@ func TestALateSenderSavesUpNoCapBehindAShutWindow(t *testing.T) {
 	const perSecond = 10_000
 	p := newPair(t, setup{rtt: time.Millisecond, payload: 100, window: 2000, controller: func() cc.Controller { return steady{} }})
 	p.a.SetMaxRate(p.now, perSecond*float64(p.payload))
-	p.a.SetDriverLate(true)
+	p.a.SetDriverLate(p.now, true)
 	p.a.toWrite, p.b.paused = make([]byte, 1<<20), true
 	p.run(time.Second, nil)
 	before := p.a.traffic.PacketsSent
@@ -129,7 +133,7 @@ func TestALateSenderSavesUpNoCapBehindAShutWindow(t *testing.T) {
 
 func TestNoTimeIsLostBeforeAnythingIsDue(t *testing.T) {
 	c := newPair(t, setup{controller: func() cc.Controller { return steady{Rate: 1} }}).a
-	c.SetDriverLate(true)
+	c.SetDriverLate(0, true)
 	c.sender.limit, c.sender.limitSince = LimitPacing, 0
 	if lost := c.loseTime(30 * time.Second); lost != 0 { // soon after boot, and so within the pacer's slack of zero
 		t.Errorf("lost %v", lost)
