@@ -87,10 +87,12 @@ func TestCongestionMarksCrossARouter(t *testing.T) {
 	needIPv6(t)
 	nft := testenv.NeedProgram(t, "nft", "nftables")
 	l := testenv.Routed(t, netlab.Options{})
+	// The last rule is "ip6 ecn set ce" as a write of two bytes. nft would write
+	// only the second, which Linux 7.3 ignores.
 	_, err := l.ToB.Command(t.Context(), nft, `add table inet t;
 		add chain inet t c { type filter hook forward priority 0; };
 		add rule inet t c ip ecn ect0 ip ecn set ce;
-		add rule inet t c ip6 ecn ect0 ip6 ecn set ce`)
+		add rule inet t c ip6 ecn ect0 @nh,0,16 set @nh,0,16 | 0x0030`)
 	check(t, err)
 	for _, c := range []struct {
 		bind string
