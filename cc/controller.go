@@ -39,8 +39,8 @@ type Path struct {
 	// times per round trip, with its own clock and ECN marks. A plain UDT
 	// receiver reports every SYN at best, and is silent behind a loss.
 	Precise bool
-	// Flight is how many packets the last connection to this host lately had in
-	// flight without a loss or a queue, or zero. It is kept only for hosts nearby.
+	// Flight is a number of packets that the path is known to hold in flight.
+	// Connections keep no such record, so they always pass zero.
 	Flight float64
 	// Seed is for controllers that need random numbers. The simulator fixes it.
 	Seed uint64

@@ -6,6 +6,7 @@ import (
 
 	"github.com/xdpudt/xdpudt/internal/lab/netpath"
 	"github.com/xdpudt/xdpudt/internal/udt/engine"
+	policy "github.com/xdpudt/xdpudt/internal/udt/host"
 	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
 
@@ -78,7 +79,7 @@ func (h *host) run() time.Duration {
 		}
 		h.sent, h.refused = false, false
 		h.serve()
-		h.conn.Transmit(now, h, 0)
+		h.conn.Transmit(now, h, policy.Quota{})
 		if h.refused {
 			return time.Duration(h.nicFreeNanos - h.ringNanos()/2)
 		}

@@ -225,7 +225,7 @@ func (c *Conn) extendAck(now time.Duration, ack *wire.Ack, flags wire.Flags) {
 	}
 	ack.Bytes, ack.Marks = uint32(c.traffic.BytesReceived), c.acks.marks
 	ack.SendNext = c.session.SendISN.Add(c.sender.next)
-	ack.Flags = flags | wire.FlagTakesRiders | c.closeFlags() | wire.RoomFlags(c.claim.ownRoomBytes) | wire.VerifiedFlags(c.arrivals.verified)
+	ack.Flags = flags | wire.FlagTakesRiders | c.closeFlags() | wire.RoomFlags(c.claim.ownBytes) | wire.VerifiedFlags(c.arrivals.verified)
 	if c.acks.ping {
 		ack.Flags |= wire.FlagPing
 	}

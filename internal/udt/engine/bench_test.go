@@ -8,6 +8,7 @@ import (
 
 	"github.com/xdpudt/xdpudt/internal/datapath/checksum"
 	"github.com/xdpudt/xdpudt/internal/udt/buffer"
+	"github.com/xdpudt/xdpudt/internal/udt/host"
 	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
 
@@ -89,10 +90,10 @@ func benchmarkPacket(b *testing.B, window int, loss float64) {
 		}
 		start := time.Now()
 		back.deliver(now, sender, in)
-		sender.Transmit(now, forward, 0)
+		sender.Transmit(now, forward, host.Quota{})
 		middle := time.Now()
 		forward.deliver(now, receiver, in)
-		receiver.Transmit(now, back, 0)
+		receiver.Transmit(now, back, host.Quota{})
 		sending, receiving = sending+middle.Sub(start), receiving+time.Since(middle)
 		for receiver.Readable() {
 			_, _ = receiver.Read(application)

@@ -8,7 +8,6 @@ import (
 	"github.com/xdpudt/xdpudt/cc"
 	"github.com/xdpudt/xdpudt/internal/udt/buffer"
 	"github.com/xdpudt/xdpudt/internal/udt/wire"
-	"github.com/xdpudt/xdpudt/pacing"
 )
 
 type phase uint8
@@ -28,8 +27,6 @@ const (
 const (
 	goodbyes    = 6
 	resetCopies = 3
-	// hurryBytes bounds what Hurry sends ahead of the pacer.
-	hurryBytes = 512 << 10
 )
 
 // closing ends the two streams and then the connection.
@@ -46,7 +43,6 @@ type closing struct {
 	writeClosed, closed bool // by CloseWrite or Close, and by Close
 	closedAt            time.Duration
 	finSent, finAcked   bool
-	hurry               bool
 	// unread is true if we closed on data that was not read, and peerUnread if the peer did.
 	unread, peerUnread bool
 
@@ -89,32 +85,15 @@ func (c *Conn) Close(now time.Duration) {
 	if k.closed {
 		return
 	}
-	k.writeClosed, k.closed, k.closedAt, k.unread = true, true, now, c.receiver.unreadBytes > 0
+	// Part of a message that is left at the end of the stream has expired.
+	k.unread = c.hasData() || c.receiver.unreadBytes > 0 && !c.receivedAll()
+	k.writeClosed, k.closed, k.closedAt = true, true, now
 	c.receiver.buf.Abandon()
 	c.receiver.unreadBytes = 0
 	c.gaps, c.inbox = gaps{}, inbox{}
 	if c.session.Extended {
 		c.acks.dueAt = 0
 	}
-}
-
-// Hurry has the next Transmit send what the windows and the rate caps allow
-// without waiting for the pacer, since the process may be about to exit.
-func (c *Conn) Hurry() { c.closing.hurry = true }
-
-func (c *Conn) sendLast(now time.Duration, out Output) (sent int) {
-	if !c.closing.hurry {
-		return 0
-	}
-	c.closing.hurry = false
-	s := &c.sender
-	pacer, until := s.pacer, s.offset+hurryBytes
-	s.pacer = pacing.Pacer{}
-	for burst := 1; burst > 0 && s.unsentBytes() > 0 && s.offset < until; sent += burst {
-		burst = c.sendBurst(now, out, 0)
-	}
-	s.pacer = pacer
-	return sent
 }
 
 // Abort gives up both streams at once.
@@ -130,6 +109,7 @@ func (c *Conn) Abort(now time.Duration) {
 func (c *Conn) Fail(now time.Duration, err error) {
 	if !c.Done() {
 		c.finish(now, err)
+		c.settleClaim(now, c.claim.asked)
 	}
 }
 
@@ -150,7 +130,6 @@ func (c *Conn) finish(now time.Duration, err error) {
 		err = ErrPeerClosed
 	}
 	c.endSending(err)
-	c.settleClaim(now)
 	k.phase, k.nextAt = phaseDone, Never
 }
 

@@ -15,6 +15,7 @@ import (
 
 	"github.com/xdpudt/xdpudt/cc"
 	"github.com/xdpudt/xdpudt/internal/udt/buffer"
+	"github.com/xdpudt/xdpudt/internal/udt/host"
 	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
 
@@ -46,15 +47,14 @@ type Config struct {
 	SendBufferBytes           int
 	SendBudget, ReceiveBudget *buffer.Budget
 	// Wake is called, from any goroutine, when other connections have left
-	// memory for a message, or room at the PeerHost. The driver should then call Transmit.
+	// memory for a message, or Credit. It must not wait, or run a user's code.
+	// The host should then call Transmit.
 	Wake func()
 	// MaxBytesPerSecond caps new payload, as does SharedCap.
 	MaxBytesPerSecond float64
 	SharedCap         *SharedCap
-	// PeerHost is shared by the connections to one host. It needs Wake.
-	PeerHost *PeerHost
-	// Flight is what an earlier connection to that host left to its successors.
-	Flight Flight
+	// Credit is shared by the connections to one socket of a peer. It needs Wake.
+	Credit *host.Credit
 	// PeerTimeout is the silence that ends the connection. Linger is how long
 	// it goes on after Close while the peer takes nothing.
 	PeerTimeout, Linger time.Duration

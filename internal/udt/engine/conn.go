@@ -1,10 +1,12 @@
 package engine
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/xdpudt/xdpudt/cc"
 	"github.com/xdpudt/xdpudt/internal/udt/buffer"
+	"github.com/xdpudt/xdpudt/internal/udt/host"
 	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
 
@@ -76,8 +78,8 @@ func New(now time.Duration, cfg Config, session Session) *Conn {
 	}
 	c.acks = acks{dueAt: Never, repeatAt: Never, everyBytes: 2 * session.PayloadBytes, limit: window}
 	c.mtu.nextAt = Never
-	c.claim.host, c.claim.wake, c.claim.roomBytes = cfg.PeerHost, cfg.Wake, mostRoomBytes
-	c.liveness = liveness{heardAt: now, askedAt: now, ranAt: now, waitingSince: Never}
+	c.claim = claim{holder: host.Holder{Wake: cfg.Wake}, peerBytes: maxCreditBytes, ackedAt: now}
+	c.liveness = liveness{heardAt: now, askedAt: now, waitingSince: Never}
 	if session.Unconfirmed {
 		c.liveness.holdUntil = now + confirmWait
 	}
@@ -113,6 +115,9 @@ func (c *Conn) Receive(now time.Duration, in *Input) {
 	default:
 		ok = c.onControl(now, in, h, body)
 	}
+	if c.sendEnded() {
+		c.settleClaim(now, c.claim.asked)
+	}
 	if !ok {
 		c.traffic.Invalid++
 		return
@@ -136,7 +141,7 @@ func (c *Conn) onControl(now time.Duration, in *Input, h wire.Header, body []byt
 	case wire.KindShutdown:
 		return c.onShutdown(now)
 	case wire.KindDrop:
-		return c.onDrop(in.At, body)
+		return c.onDrop(in.At, wire.MessageWord(h.Info), body)
 	}
 	if !c.session.Extended {
 		return true // UDT ignores the types it does not know
@@ -144,6 +149,8 @@ func (c *Conn) onControl(now time.Duration, in *Input, h wire.Header, body []byt
 	switch h.Kind() {
 	case wire.KindReset:
 		c.finish(now, ErrReset)
+	case wire.KindKeepAlive:
+		c.recovery.stuckSince = now // the peer is alive but not reading, which is no stall
 	case wire.KindChallenge:
 		c.liveness.challenge, c.liveness.challenged = h.Token(), true
 	case wire.KindProbe:
@@ -157,11 +164,12 @@ func (c *Conn) onControl(now time.Duration, in *Input, h wire.Header, body []byt
 }
 
 // Transmit runs the timers that are due, then sends any control packets and
-// one burst of data. A positive limit shortens the burst to about that many
-// packets, so that a driver can share its link fairly. It returns the number
-// of data packets sent.
-func (c *Conn) Transmit(now time.Duration, out Output, limit int) int {
-	c.checkLiveness(now)
+// one burst of data. It returns the number of data packets sent.
+func (c *Conn) Transmit(now time.Duration, out Output, quota host.Quota) int {
+	c.control.hostBurst = quota.MinBurstPackets
+	c.claim.ownBytes = cmp.Or(quota.ReceiveBytes, c.claim.ownBytes)
+	asked := c.claim.asked
+	c.checkLiveness(now, cmp.Or(quota.ReadAt, now))
 	c.sendResponse(out)
 	sent := 0
 	if c.closing.phase == phaseOpen && now >= c.liveness.holdUntil {
@@ -170,14 +178,15 @@ func (c *Conn) Transmit(now time.Duration, out Output, limit int) int {
 		c.sendAck2(out)
 		c.sendNaks(now, out)
 		c.sendProbes(now, out)
-		if sent = c.sendBurst(now, out, limit) + c.sendLast(now, out); sent > 0 || c.acks.ping {
+		c.expireMessages(now, out)
+		if sent = c.sendBurst(now, out, quota.MaxBurstPackets); sent > 0 || c.acks.ping {
 			c.liveness.asked(now)
 		}
 		c.sendAcks(now, out) // last, so that a report can tell of the burst
 		c.sendKeepAlive(now, out)
 	}
 	c.advanceClose(now, out)
-	c.settleClaim(now)
+	c.settleClaim(now, asked)
 	return sent
 }
 
@@ -190,14 +199,14 @@ func (c *Conn) NextWake() time.Duration {
 		return c.closing.nextAt
 	}
 	if c.liveness.holdUntil > 0 {
-		return c.liveness.holdUntil
+		return min(c.liveness.holdUntil, c.liveness.linger.tryAt(c.lingerFrom(), c.cfg.Linger))
 	}
 	if c.recovery.ack2Due || c.mtu.answerBytes > 0 || c.satisfied() {
 		return 0
 	}
 	_, sendAt := c.nextSend()
 	return min(sendAt, c.senderWake(), c.acks.wake(), c.acks.repeatAt,
-		c.nakWake(), c.mtu.nextAt, c.livenessWake())
+		c.nakWake(), c.mtu.nextAt, c.livenessWake(), c.claim.wake(), c.expiryWake())
 }
 
 // sendControl sends a control packet whose body is usually in c.scratch.

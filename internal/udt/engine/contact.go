@@ -18,7 +18,7 @@ func (c *Conn) Disowned(now time.Duration, position wire.Seq) bool {
 	if !ours || !c.session.Extended || c.Done() {
 		return false
 	}
-	c.finish(now, errDisowned)
+	c.Fail(now, errDisowned)
 	return true
 }
 

@@ -41,13 +41,9 @@ func (c *Conn) SetController(now time.Duration, controller cc.Controller) {
 		RTT:         rtt,
 		PeerWindow:  c.session.PeerWindow,
 		Precise:     c.session.Extended,
-		Flight:      float64(c.knownFlightBytes(now) / c.sender.payloadBytes),
 		Seed:        c.cfg.Seed,
 	}))
 }
-
-// SetHostBurst tells the controller of the burst that the driver would like.
-func (c *Conn) SetHostBurst(packets int) { c.control.hostBurst = packets }
 
 // ECN reports whether packets should leave marked ECN-capable.
 func (c *Conn) ECN() bool { return c.control.decision.ECN && c.session.Extended }

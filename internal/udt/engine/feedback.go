@@ -43,7 +43,7 @@ func (c *Conn) onAck(now time.Duration, in *Input, h wire.Header, body []byte) b
 		c.riders.onPeerFlags(a.Flags, c.session.PayloadBytes)
 		c.claim.onPeerFlags(a.Flags)
 		c.onReport(now, in.At, h.Stamp, n, &a)
-		c.settleClaim(now)
+		c.settleClaim(now, c.claim.asked)
 		return a.Flags&wire.FlagRides == 0 || c.onRidden(now, in, body[wire.AckReport:])
 	}
 	if n >= s.acked {
@@ -72,6 +72,7 @@ func (c *Conn) onReport(now, at time.Duration, stamp wire.Micros, n uint64, a *w
 			c.noteDelivery(bytes, c.withoutLostTime(bytes, a.Echo.Sub(last.echo), over))
 			c.noteArrived(now, c.unstamp(now, a.Echo), bytes)
 			r.progress(now)
+			c.claim.onAcked(now)
 		}
 		if marks := int32(a.Marks - last.marks); marks > 0 && marks <= MaxWindow {
 			c.control.feedback.Marked += int(marks)
@@ -87,7 +88,7 @@ func (c *Conn) onReport(now, at time.Duration, stamp wire.Micros, n uint64, a *w
 		}
 		reached := uint64(min(max(a.Reached.Number(c.session.SendISN, s.acked), int64(s.acked)), int64(s.next)))
 		s.reached = max(s.reached, reached)
-		r.report.passedOffset = max(s.offsetOf(s.reached), last.passedOffset)
+		r.report.passedOffset = max(c.sentBefore(s.reached), last.passedOffset)
 		c.notePassed(r.report.passedOffset - last.passedOffset + r.takeLanded())
 		c.acknowledge(now, n, a)
 	}
@@ -138,7 +139,7 @@ func (c *Conn) onPlainAck(now, at time.Duration, n uint64, a *wire.Ack) {
 // it has seen the packets before n, all but lostBytes of them.
 func (c *Conn) inferDelivery(at time.Duration, n uint64, lostBytes int) {
 	s, r := &c.sender, &c.recovery
-	passed := s.offsetOf(n) - s.offsetOf(s.reached) + r.takeLanded()
+	passed := c.sentBefore(n) - c.sentBefore(s.reached) + r.takeLanded()
 	c.notePassed(passed)
 	c.control.feedback.SeenSentAt = max(c.control.feedback.SeenSentAt, s.record(n-1).sentAt)
 	c.noteDelivery(max(int(passed)-lostBytes, 0), at-max(r.inferredAt, s.record(s.reached).sentAt))
@@ -157,6 +158,7 @@ func (c *Conn) acknowledge(now time.Duration, n uint64, a *wire.Ack) {
 			queue.Pop()
 		}
 		c.releaseAcked()
+		c.claim.onAcked(now)
 		c.recovery.restart(now)
 		c.control.news = true
 	}

@@ -25,7 +25,10 @@ type inbox struct {
 	// scanned is how far the packets have been looked at in order. The
 	// message still open there starts at openFrom, if that is before scanned.
 	scanned, openFrom uint64
-	early             map[wire.MessageWord]assembly
+	// dropped is the newest message that the sender gave up, whose packets end at droppedEnd.
+	dropped    wire.MessageWord
+	droppedEnd uint64
+	early      map[wire.MessageWord]assembly
 	// awaited is true from when a reader finds no message until it gets one, or
 	// has stayed away until absentAt.
 	awaited  bool
@@ -95,6 +98,13 @@ func (c *Conn) scanInOrder() {
 		case word&wire.MessageLast != 0:
 			in.ready.Push(span{in.openFrom, n + 1})
 			in.openFrom = n + 1
+		}
+	}
+	// Every packet of a dropped message may have arrived, except those never sent.
+	if in.openFrom < min(in.scanned, in.droppedEnd) {
+		if _, word, _ := r.buf.Packet(in.openFrom); wire.MessageWord(word).Number() == in.dropped.Number() {
+			c.discard(span{in.openFrom, in.scanned})
+			in.openFrom = in.scanned
 		}
 	}
 }
@@ -168,7 +178,7 @@ func (c *Conn) ReadMessage(p []byte) (int, error) {
 }
 
 // onDrop takes the sender's word that some packets will never come.
-func (c *Conn) onDrop(at time.Duration, body []byte) bool {
+func (c *Conn) onDrop(at time.Duration, word wire.MessageWord, body []byte) bool {
 	r := &c.receiver
 	dropped, ok := wire.ParseDrop(body)
 	first := dropped.First.Number(c.session.ReceiveISN, r.next)
@@ -185,6 +195,10 @@ func (c *Conn) onDrop(at time.Duration, body []byte) bool {
 		return true
 	}
 	end := uint64(last) + 1
+	if end >= c.inbox.droppedEnd {
+		c.inbox.dropped, c.inbox.droppedEnd = word, end
+	}
+	c.scanInOrder()
 	for n := r.buf.NextMissing(min(max(uint64(first), r.next), end), end); n < end; {
 		if r.buf.Put(n, nil, 0, c.unfinished()) != buffer.Stored {
 			break
@@ -195,5 +209,6 @@ func (c *Conn) onDrop(at time.Duration, body []byte) bool {
 		n = r.buf.NextMissing(min(max(n+1, r.next), end), end)
 	}
 	c.scheduleAck(at)
+	c.checkWindow()
 	return true
 }

@@ -8,27 +8,51 @@ import "time"
 // which is TCP's initial window, a burst that every path has to bear.
 const latePackets, cautiousLatePackets = 64, 10
 
+const (
+	// minPause is half of a time slice of Go's scheduler. A burst that leaves so late has met a pause.
+	minPause = 5 * time.Millisecond
+	// habitualPauses in a row are no hiccup. A row ends once bursts have left on time
+	// for maxPunctual, or pauseMemory has passed.
+	habitualPauses           = 3
+	maxPunctual, pauseMemory = 40 * time.Millisecond, time.Second
+)
+
 // lateness is for a driver that gets the CPU only now and then. The pacer would let
 // one burst out each time, and the controller would take that for the path's rate.
 type lateness struct {
-	on bool
+	pauses   int           // in a row
+	pausedAt time.Duration // when the last one ended
+	punctual time.Duration // for how long bursts have left on time since
 	// lost is the time that the pacer could not make up, and no report has covered yet.
 	lost time.Duration
 }
 
-// SetDriverLate says whether each of the driver's pauses lasts a time slice or more.
-func (c *Conn) SetDriverLate(now time.Duration, late bool) {
-	if c.sender.late.on != late {
-		c.sender.late = lateness{on: late}
-		c.setSlack(now)
+// on reports whether the host pauses as a rule.
+func (l *lateness) on() bool { return l.pauses >= habitualPauses }
+
+// observe takes a stretch in which only the clock held data back, and which
+// ended with a pause. It reports whether that changed the verdict.
+func (l *lateness) observe(now, stretch, pause time.Duration) bool {
+	was := l.on()
+	if pause < minPause {
+		// A slow sender sleeps through most of a stretch, which shows nothing of its host.
+		l.punctual += min(stretch, minPause)
 	}
+	if l.punctual > maxPunctual || now-l.pausedAt > pauseMemory+pause {
+		*l = lateness{}
+	}
+	if pause >= minPause {
+		l.pauses = min(l.pauses+1, habitualPauses)
+		l.pausedAt, l.punctual = now, 0
+	}
+	return l.on() != was
 }
 
 // setSlack follows each of the controller's decisions.
 func (c *Conn) setSlack(now time.Duration) {
 	s := &c.sender
 	var owed, capOwed time.Duration
-	if s.late.on {
+	if s.late.on() {
 		packets := latePackets
 		if now < s.shortBurstsUntil {
 			packets = cautiousLatePackets
@@ -51,15 +75,22 @@ func (c *Conn) pacedTime(bytes int) time.Duration {
 // loseTime returns how much of the time since the last burst the driver has lost for good.
 func (c *Conn) loseTime(now time.Duration) time.Duration {
 	s := &c.sender
-	if !s.late.on || s.limit < LimitPacing {
+	if s.limit < LimitPacing || s.refused || now == s.limitSince {
 		return 0
 	}
 	held, due := c.nextSend()
+	pause := now - min(max(due, s.limitSince), now)
+	if s.late.observe(now, now-s.limitSince, pause) {
+		c.setSlack(now)
+	}
+	if !s.late.on() {
+		return 0
+	}
 	slack := s.pacer.Slack
 	if held == LimitRateCap {
 		slack = capSlack
 	}
-	lost := max(now-min(max(due, s.limitSince), now)-slack, 0)
+	lost := max(pause-slack, 0)
 	s.late.lost += lost
 	return lost
 }

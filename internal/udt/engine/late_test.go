@@ -25,7 +25,6 @@ func (k slicedPath) run(t *testing.T) (perSecond float64, sender Stats) {
 	p := newPair(t, setup{rtt: k.rtt, payload: 100, window: 100_000, controller: cc.Default})
 	a, b, start := p.a, p.b, p.now
 	a.SetMaxRate(start, k.capPacketsPerSecond*float64(p.payload))
-	a.SetDriverLate(start, true)
 	free := start
 	a.filter = func(h wire.Header, body []byte) bool {
 		if free = max(free, p.now); free-p.now <= k.queue {
@@ -68,7 +67,7 @@ func (k slicedPath) run(t *testing.T) (perSecond float64, sender Stats) {
 				}
 			}
 			a.transmit()
-			if _, at := a.Unsent(); at-p.now > time.Millisecond { // which no loop polls for
+			if _, at := a.nextSend(); at-p.now > time.Millisecond { // which no loop polls for
 				sleepsUntil = p.now + k.cycle - (p.now-start)%k.cycle
 			}
 		}
@@ -120,11 +119,11 @@ func TestALateSenderSavesUpNoCapBehindAShutWindow(t *testing.T) {
 	const perSecond = 10_000
 	p := newPair(t, setup{rtt: time.Millisecond, payload: 100, window: 2000, controller: func() cc.Controller { return steady{} }})
 	p.a.SetMaxRate(p.now, perSecond*float64(p.payload))
-	p.a.SetDriverLate(p.now, true)
 	p.a.toWrite, p.b.paused = make([]byte, 1<<20), true
 	p.run(time.Second, nil)
 	before := p.a.traffic.PacketsSent
-	p.b.paused = false
+	p.b.paused, p.a.sender.late = false, lateness{pauses: habitualPauses, pausedAt: p.now}
+	p.a.setSlack(p.now)
 	p.run(20*time.Millisecond, nil)
 	if sent := p.a.traffic.PacketsSent - before; sent == 0 || sent > perSecond/40 {
 		t.Errorf("%d packets left in 20 ms", sent)
@@ -133,7 +132,7 @@ func TestALateSenderSavesUpNoCapBehindAShutWindow(t *testing.T) {
 
 func TestNoTimeIsLostBeforeAnythingIsDue(t *testing.T) {
 	c := newPair(t, setup{controller: func() cc.Controller { return steady{Rate: 1} }}).a
-	c.SetDriverLate(0, true)
+	c.sender.late.pauses = habitualPauses
 	c.sender.limit, c.sender.limitSince = LimitPacing, 0
 	if lost := c.loseTime(30 * time.Second); lost != 0 { // soon after boot, and so within the pacer's slack of zero
 		t.Errorf("lost %v", lost)

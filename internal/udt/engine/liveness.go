@@ -17,9 +17,8 @@ const (
 	// minQuiet is the first silence after data that is asked about. A receiver has
 	// no other way to learn of a restart, or to open a NAT's new mapping.
 	minQuiet = 500 * time.Millisecond
-	// neighbourQuiet for each of the driver's connections stands in for that if it is
-	// longer. Thousands that take turns would otherwise all ask between two turns.
-	neighbourQuiet = 200 * time.Microsecond
+	// unreadRetry spaces the looks at a timeout that waits only for the link to be read.
+	unreadRetry = time.Millisecond
 	// trimAfter is how long a connection keeps the memory of its last activity.
 	trimAfter = 3 * time.Second
 	// parkAfter pings have found a window shut before a sender is parked.
@@ -38,17 +37,17 @@ type liveness struct {
 	heardAt time.Duration
 	askedAt time.Duration // by a keep-alive
 	// waitingSince is when the first unanswered question left, or Never.
-	waitingSince time.Duration
-	ranAt        time.Duration // the latest Transmit
-	holdUntil    time.Duration // nothing is sent before this, unless the peer speaks
-	neighbours   int
+	waitingSince           time.Duration
+	checkedAt              time.Duration // the latest Transmit
+	holdUntil              time.Duration // nothing is sent before this, unless the peer speaks
+	silence, stall, linger countdown
 
 	challenge  wire.Token
 	challenged bool
 }
 
-// SetNeighbours says how many connections the driver serves in turn.
-func (c *Conn) SetNeighbours(n int) { c.liveness.neighbours = n }
+// Heard says that the host has other evidence that the peer is alive.
+func (c *Conn) Heard(now time.Duration) { c.heard(now) }
 
 // asked notes that something has left which the peer has to answer.
 func (l *liveness) asked(now time.Duration) { l.waitingSince = min(l.waitingSince, now) }
@@ -102,20 +101,17 @@ func (c *Conn) keepAliveAt() time.Duration {
 	}
 	wait := quiet
 	if active := c.activeAt(); active > 0 && c.session.Extended {
-		wait = min(quiet, max(since-active, minQuiet, time.Duration(l.neighbours)*neighbourQuiet, 4*c.hostRTT.bound())) // which doubles with each answer
+		wait = min(quiet, max(since-active, minQuiet, 4*c.hostRTT.bound())) // which doubles with each answer
 	}
 	at := max(since+wait, l.askedAt+again)
 	if quiet > 10*idleGrid {
 		at += idleGrid - at%idleGrid
 	}
-	if last := c.lastCallAt(); l.askedAt < last {
-		return min(at, last)
-	}
 	return at
 }
 
 func (c *Conn) sendKeepAlive(now time.Duration, out Output) {
-	if now < c.keepAliveAt() {
+	if !c.probeDue(now) && now < c.keepAliveAt() {
 		return
 	}
 	c.liveness.askedAt = now
@@ -181,54 +177,54 @@ func (c *Conn) senderWake() time.Duration {
 	}
 }
 
-// lastCallAt is when the peer is asked once more, so that any outage shorter
-// than PeerTimeout is survived.
-func (c *Conn) lastCallAt() time.Duration { return after(c.liveness.waitingSince, c.cfg.PeerTimeout) }
+// probeDue counts the tries that are due, and reports whether one needs a probe.
+// The last falls at the end of PeerTimeout, so that any shorter outage is survived.
+// libudt speaks only while we are silent, so it gets no probe but that one.
+func (c *Conn) probeDue(now time.Duration) bool {
+	l := &c.liveness
+	silence := l.silence.try(now, l.waitingSince, c.cfg.PeerTimeout)
+	stall := l.stall.try(now, c.stalledSince(), c.stallTimeout())
+	linger := l.linger.try(now, c.lingerFrom(), c.cfg.Linger)
+	last := silence && l.silence.done(l.waitingSince)
+	// A keep-alive that has left since the try before serves for this one.
+	unserved := now-l.askedAt >= c.cfg.PeerTimeout/countdownTries
+	return last || c.session.Extended && (silence && unserved || (stall || linger) && l.waitingSince == Never)
+}
 
 // lostAt leaves a round trip for the answer to the last call. An estimate that
 // has gone wrong cannot put it off for long.
 func (c *Conn) lostAt() time.Duration {
 	trip := min((c.hostRTT.bound()+cc.SYN)/2, c.cfg.PeerTimeout) * 2
-	return after(c.lastCallAt(), trip)
-}
-
-// excuseOwnStall takes the time by which this turn is late off every clock that
-// runs against the peer.
-func (c *Conn) excuseOwnStall(now time.Duration) {
-	l, r, k := &c.liveness, &c.recovery, &c.closing
-	ranAt := l.ranAt
-	if l.ranAt = now; now-ranAt < cc.SYN {
-		return
-	}
-	late := now - max(ranAt, min(c.keepAliveAt(), c.senderWake()))
-	if late < cc.SYN {
-		return
-	}
-	if l.waitingSince != Never {
-		l.waitingSince += late
-	}
-	r.stuckSince, k.closedAt = min(r.stuckSince+late, now), min(c.lingerFrom()+late, now)
+	return c.liveness.silence.endAt(c.liveness.waitingSince, trip)
 }
 
 func (c *Conn) livenessWake() time.Duration {
-	return min(c.keepAliveAt(), c.lostAt(), c.stallAt(), c.lingerAt(), c.inbox.absenceWake())
+	l := &c.liveness
+	verdictAt := min(c.lostAt(), c.stallAt(), c.lingerAt())
+	if verdictAt <= l.checkedAt {
+		verdictAt = l.checkedAt + unreadRetry
+	}
+	return min(c.keepAliveAt(), verdictAt, c.inbox.absenceWake(), l.silence.tryAt(l.waitingSince, c.cfg.PeerTimeout),
+		l.stall.tryAt(c.stalledSince(), c.stallTimeout()), l.linger.tryAt(c.lingerFrom(), c.cfg.Linger))
 }
 
-func (c *Conn) checkLiveness(now time.Duration) {
+func (c *Conn) checkLiveness(now, readAt time.Duration) {
 	if c.closing.phase != phaseOpen {
 		return
 	}
-	c.excuseOwnStall(now)
+	c.liveness.checkedAt = now
 	c.forgetAbsentReader(now)
 	if now >= c.liveness.holdUntil {
 		c.liveness.holdUntil = 0
+	} else {
+		c.liveness.linger.try(now, c.lingerFrom(), c.cfg.Linger)
 	}
 	switch {
-	case now >= c.lostAt():
+	case readAt >= c.lostAt():
 		c.fail(now, fmt.Errorf("%w: no answer for %v", ErrPeerLost, c.cfg.PeerTimeout))
-	case now >= c.stallAt():
+	case readAt >= c.stallAt():
 		c.fail(now, c.stallError())
-	case now >= c.lingerAt():
+	case readAt >= c.lingerAt():
 		c.fail(now, c.lingerError())
 	case c.session.Messages && c.messageOverflows():
 		c.fail(now, errOversize)

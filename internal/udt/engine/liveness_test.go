@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/xdpudt/xdpudt/internal/udt/host"
 	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
 
@@ -59,15 +60,32 @@ func TestOurOwnStallIsNotThePeersSilence(t *testing.T) {
 	})
 }
 
-func TestAStalledProcessStillNoticesADeadPeer(t *testing.T) {
-	p := newPair(t, setup{})
-	p.b.filter = dropAll
-	for turn := 0; !p.a.Done(); turn++ {
-		if p.now += time.Minute; turn > 100 {
-			t.Fatal("the peer was never given up")
+func TestAHostThatRunsSeldomNoticesADeadPeerInTime(t *testing.T) {
+	bothDialects(t, func(t *testing.T, plain bool) {
+		for _, every := range []time.Duration{time.Millisecond, 30 * time.Millisecond, 110 * time.Millisecond, 160 * time.Millisecond, time.Minute} {
+			p := newPair(t, setup{plain: plain, rtt: time.Millisecond, peerTimeout: time.Second})
+			p.a.filter, p.a.toWrite = dropAll, []byte("request")
+			p.a.serve()
+			start, most := p.now, max(p.peerTimeout+3*every+20*time.Millisecond, 11*every)
+			for !p.a.Done() && p.now-start <= most {
+				p.now += every
+				p.a.transmit()
+			}
+			if took := p.now - start; !errors.Is(p.a.Err(), ErrPeerLost) || took < p.peerTimeout || took > most {
+				t.Errorf("running every %v: %v after %v", every, p.a.Err(), took)
+			}
 		}
-		p.a.Transmit(p.now, p.a, 0)
+	})
+}
+
+func TestNoPeerIsLostWhileItsAnswerMayWaitInTheLink(t *testing.T) {
+	p := newPair(t, setup{peerTimeout: time.Second})
+	p.b.filter, p.a.quota = dropAll, host.Quota{ReadAt: p.now}
+	if p.run(5*time.Second, p.a.Done) {
+		t.Fatalf("with the link unread: %v", p.a.Err())
 	}
+	p.a.quota.ReadAt = 0
+	p.must(2*unreadRetry, "the failure", p.a.Done)
 }
 
 func TestARoundTripLongerThanPeerTimeoutIsAllowedFor(t *testing.T) {
@@ -158,17 +176,4 @@ func TestASilenceAfterDataIsAskedAboutSoon(t *testing.T) {
 	if p.run(40*time.Second, nil); p.a.packets+p.b.packets-before > 44 {
 		t.Errorf("%d packets in 40 idle seconds", p.a.packets+p.b.packets-before)
 	}
-}
-
-func TestThousandsThatTakeTurnsDoNotAskBetweenThem(t *testing.T) {
-	p := newPair(t, setup{})
-	p.a.SetNeighbours(10_000)
-	p.b.SetNeighbours(10_000)
-	p.a.toWrite = p.payloadOf(100_000)
-	p.run(300*time.Millisecond, nil)
-	before := p.a.packets + p.b.packets
-	if p.run(1500*time.Millisecond, nil); p.a.packets+p.b.packets > before {
-		t.Errorf("%d packets in a pause", p.a.packets+p.b.packets-before)
-	}
-	p.must(time.Second, "a question", func() bool { return p.a.packets+p.b.packets > before })
 }

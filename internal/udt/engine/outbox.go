@@ -15,10 +15,11 @@ type message struct {
 	start, end uint64 // offsets in the stream
 	expires    time.Duration
 	// Its packets so far are those from firstPacket on.
-	firstPacket uint64
-	packets     uint32
-	word        wire.MessageWord
-	givenUp     bool
+	firstPacket           uint64
+	packets               uint32
+	sentBefore, sentBytes uint64 // payload of earlier packets, and of these
+	word                  wire.MessageWord
+	givenUp               bool
 }
 
 // outbox keeps the boundaries of the messages in the send buffer.
@@ -26,6 +27,9 @@ type outbox struct {
 	messages buffer.Ring[message]
 	current  int    // index of the first with bytes not yet in a packet
 	count    uint64 // of all messages ever
+	// skippedBytes of expired messages were never sent.
+	skippedBytes uint64
+	dropSent     bool // for the current message, since the last probe timeout
 
 	waitingBytes int    // size of a message that found no room
 	blocked      bool   // a writer has met the queue's limit
@@ -43,11 +47,12 @@ func (o *outbox) add(start, end uint64, expires time.Duration, inOrder bool) {
 }
 
 // sent records that packet n of the current message has left.
-func (o *outbox) sent(n uint64, word wire.MessageWord) {
+func (o *outbox) sent(n uint64, word wire.MessageWord, bytes int) {
 	m := o.messages.At(o.current)
 	if m.packets == 0 {
-		m.firstPacket = n
+		m.firstPacket, m.sentBefore = n, m.start-o.skippedBytes
 	}
+	m.sentBytes += uint64(bytes)
 	m.packets++
 	if word&wire.MessageLast != 0 {
 		o.current++
@@ -69,25 +74,64 @@ func (o *outbox) find(word wire.MessageWord) *message {
 // cutMessagePacket is cutPacket in message mode.
 func (c *Conn) cutMessagePacket(now time.Duration) ([]byte, wire.MessageWord) {
 	s, o := &c.sender, &c.outbox
-	for o.current < o.messages.Len() {
-		m := o.messages.At(o.current)
-		if m.givenUp || m.packets == 0 && now >= m.expires {
-			c.giveUp(m)
-			s.offset = m.end
-			o.current++
-			c.releaseAcked()
-			continue
-		}
-		body, word := s.buf.Slice(s.offset, min(s.payloadBytes, int(m.end-s.offset))), m.word
-		if s.offset == m.start {
-			word |= wire.MessageFirst
-		}
-		if s.offset+uint64(len(body)) == m.end {
-			word |= wire.MessageLast
-		}
-		return body, word
+	if o.current == o.messages.Len() || now >= o.messages.At(o.current).expires {
+		return nil, 0
 	}
-	return nil, 0
+	m := o.messages.At(o.current)
+	body, word := s.buf.Slice(s.offset, min(s.payloadBytes, int(m.end-s.offset))), m.word
+	if s.offset == m.start {
+		word |= wire.MessageFirst
+	}
+	if s.offset+uint64(len(body)) == m.end {
+		word |= wire.MessageLast
+	}
+	return body, word
+}
+
+// expiryWake returns when expireMessages has work.
+func (c *Conn) expiryWake() time.Duration {
+	o := &c.outbox
+	if o.current == o.messages.Len() || o.dropSent && c.sender.next >= c.sender.peerLimit {
+		return Never
+	}
+	return o.messages.At(o.current).expires
+}
+
+// expireMessages skips what is left of the messages whose time has ended.
+//
+// The receiver may have every packet of one that is partly sent, and would keep
+// them until the next message. So that message takes one more packet number,
+// for which only a message drop is ever sent. Any receiver then finds it
+// incomplete, and has to acknowledge that. Until the window has room for the
+// number, the message's last byte stays unsent in its place.
+func (c *Conn) expireMessages(now time.Duration, out Output) {
+	s, o := &c.sender, &c.outbox
+	for now >= c.expiryWake() {
+		m := o.messages.At(o.current)
+		c.giveUp(m)
+		o.skippedBytes += m.end - 1 - s.offset
+		s.offset = m.end - 1
+		if m.packets > 0 && s.next >= s.peerLimit {
+			c.sendDrop(now, out, m.word)
+			o.dropSent = true
+			c.releaseAcked()
+			return
+		}
+		if m.packets > 0 {
+			if s.acked == s.next {
+				c.recovery.restart(now)
+			}
+			s.records.Push(record{offset: s.offset, word: m.word, sentAt: now})
+			s.next++
+			m.packets++
+			c.sendDrop(now, out, m.word) // if the link refuses it, it counts as lost
+		}
+		s.offset++
+		o.skippedBytes++
+		o.current++
+		o.dropSent = false
+		c.releaseAcked()
+	}
 }
 
 func (c *Conn) giveUp(m *message) {
@@ -107,7 +151,7 @@ func (c *Conn) expired(now time.Duration, rec *record) bool {
 func (c *Conn) sendDrop(now time.Duration, out Output, word wire.MessageWord) bool {
 	s, m := &c.sender, c.outbox.find(word)
 	from, to := max(m.firstPacket, s.acked), m.firstPacket+uint64(m.packets)
-	r := wire.Range{First: c.session.SendISN.Add(from), Last: c.session.SendISN.Add(to - 1)}
+	r := wire.Range{First: c.session.SendISN.Add(min(from, to-1)), Last: c.session.SendISN.Add(to - 1)}
 	send := func(r wire.Range) bool {
 		return c.sendControl(out, wire.KindDrop, uint32(word.Number()), 0, wire.AppendDrop(c.scratch[:0], r))
 	}

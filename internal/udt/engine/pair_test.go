@@ -12,6 +12,7 @@ import (
 
 	"github.com/xdpudt/xdpudt/cc"
 	"github.com/xdpudt/xdpudt/internal/udt/buffer"
+	"github.com/xdpudt/xdpudt/internal/udt/host"
 	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
 
@@ -61,8 +62,9 @@ func (f *flights) Pop() any {
 // end is a Conn with an application on top.
 type end struct {
 	*Conn
-	pair *pair
-	peer *end
+	pair  *pair
+	peer  *end
+	quota host.Quota
 
 	toWrite  []byte
 	then     func() // runs once toWrite is written
@@ -165,7 +167,7 @@ func (e *end) transmit() {
 	p := e.pair
 	e.singly = e.Singly(p.now)
 	before := p.sent
-	if packets := e.Transmit(p.now, e, 0); e.spoils != nil && e.spoils(packets) {
+	if packets := e.Transmit(p.now, e, e.quota); e.spoils != nil && e.spoils(packets) {
 		p.air = slices.DeleteFunc(p.air, func(f flight) bool { return f.id > before })
 		heap.Init(&p.air)
 	}

@@ -21,7 +21,7 @@ func (c *Conn) queueLimit() int {
 	case c.cfg.MaxBytesPerSecond > 0:
 		// The application chose the rate, and may count on Write not to wait for it.
 	case bytesPerSecond == 0 && s.acked == 0:
-		return max(burst, c.knownFlightBytes(c.origin))
+		return burst
 	case bytesPerSecond > 0 && ahead < minQueueBytes:
 		return max(int(ahead), 2*burst)
 	case c.claim.crowded:
@@ -40,22 +40,20 @@ func (c *Conn) lendable() int {
 	return c.bufferRoom()
 }
 
-// Unsent returns how many bytes wait to be sent, and when the next may leave.
-// Only an ACK can move that from Never.
-func (c *Conn) Unsent() (bytes int, at time.Duration) {
-	if c.closing.phase != phaseOpen || c.liveness.holdUntil > 0 {
-		return c.sender.unsentBytes(), Never
-	}
-	_, at = c.nextSend()
-	return c.sender.unsentBytes(), at
-}
-
 // UnsentPackets returns how many full ones wait.
 func (c *Conn) UnsentPackets() int { return c.sender.unsentBytes() / c.sender.payloadBytes }
 
 // Paced reports whether only the clock holds the next data back.
 func (c *Conn) Paced() bool { return c.sender.limit == LimitPacing || c.sender.limit == LimitRateCap }
 
-// SetWriterAtHand says whether the writer calls Transmit itself between writes.
-// An empty queue then shows a busy host, not an idle application.
-func (c *Conn) SetWriterAtHand(atHand bool) { c.sender.writerAtHand = atHand }
+// PacedTime returns how long the pacer and the rate caps need for the unsent bytes.
+func (c *Conn) PacedTime() time.Duration {
+	bytes := c.sender.unsentBytes()
+	paced := c.pacedTime(bytes)
+	for _, bytesPerSecond := range [...]float64{c.cfg.MaxBytesPerSecond, c.cfg.SharedCap.rate()} {
+		if bytesPerSecond > 0 {
+			paced = max(paced, time.Duration(min(float64(bytes)/bytesPerSecond*float64(time.Second), float64(Never/2))))
+		}
+	}
+	return paced
+}

@@ -149,7 +149,7 @@ func TestNonsenseFromAControllerOnlySlowsItDown(t *testing.T) {
 func TestAHostBurstSavesTurnsAndKeepsTheRate(t *testing.T) {
 	const rate, burst, seconds = 100, 32, 20
 	p := newPair(t, setup{rtt: time.Millisecond, controller: func() cc.Controller { return steady{Rate: rate} }})
-	p.a.SetHostBurst(burst)
+	p.a.quota.MinBurstPackets = burst
 	p.a.toWrite = p.payloadOf(8e6)
 	p.run(time.Second, nil)
 	before, updates, updatedAt := p.a.traffic.PacketsSent, 0, p.a.control.updatedAt
@@ -171,7 +171,7 @@ func TestAHostBurstSavesTurnsAndKeepsTheRate(t *testing.T) {
 func TestAHostBurstDoesNotStallASlowConnection(t *testing.T) {
 	bothDialects(t, func(t *testing.T, plain bool) {
 		p := newPair(t, setup{plain: plain, controller: func() cc.Controller { return steady{Rate: 3} }})
-		p.a.SetHostBurst(64)
+		p.a.quota.MinBurstPackets = 64
 		p.a.filter = p.dropData(70, 140)
 		p.finish(p.sendAndClose(400_000), 10*time.Minute)
 	})

@@ -106,6 +106,7 @@ func (c *Conn) sendRepairs(now time.Duration, out Output, most int) (packets, by
 			continue
 		}
 		if !c.resend(now, out, n, rec) {
+			s.refused = true
 			break
 		}
 		r.queue.Pop()
@@ -201,12 +202,12 @@ func (c *Conn) checkRecovery(now time.Duration) {
 	r.expiries++
 	if c.peerWindowShut() {
 		r.stuckSince = now
-	} else if s.acked < s.next {
+	} else if s.acked < s.next && r.expiries >= 2 && now-r.progressAt >= minTimeout {
+		// Earlier expiries are tail probes, which TCP does not count either.
 		c.traffic.Timeouts++
-		if r.expiries >= 2 && now-r.progressAt >= minTimeout {
-			c.control.feedback.Timeout, c.control.news = true, true
-		}
+		c.control.feedback.Timeout, c.control.news = true, true
 	}
+	c.outbox.dropSent = false
 	if c.session.Extended {
 		c.ping()
 	} else if s.acked < s.next {

@@ -55,10 +55,10 @@ type sender struct {
 	bookedBytes int
 	bookedAt    time.Duration
 
-	writerAtHand bool
-	limit        Limit
-	limitSince   time.Duration
-	limited      LimitTimes
+	refused    bool // the link took less than the last burst
+	limit      Limit
+	limitSince time.Duration
+	limited    LimitTimes
 }
 
 func (s *sender) record(n uint64) *record { return s.records.At(int(n - s.acked)) }
@@ -73,13 +73,25 @@ func (s *sender) offsetOf(n uint64) uint64 {
 
 func (s *sender) unsentBytes() int { return int(s.buf.End() - s.offset) }
 
+// sentBefore returns the payload of the packets before n, for n from acked to next.
+// That is less than their offset by the expired messages that were never sent.
+func (c *Conn) sentBefore(n uint64) uint64 {
+	s := &c.sender
+	if n == s.next || c.outbox.skippedBytes == 0 {
+		return s.offsetOf(n) - c.outbox.skippedBytes
+	}
+	rec := s.record(n)
+	m := c.outbox.find(rec.word)
+	return m.sentBefore + min(rec.offset-m.start, m.sentBytes)
+}
+
 // packetsSince measures what was sent from packet n on, in full packets.
-func (s *sender) packetsSince(n uint64) float64 {
-	return float64(s.offset-s.offsetOf(n)) / float64(s.payloadBytes)
+func (c *Conn) packetsSince(n uint64) float64 {
+	return float64(c.sentBefore(c.sender.next)-c.sentBefore(n)) / float64(c.sender.payloadBytes)
 }
 
 func (c *Conn) inFlight() float64 {
-	return c.sender.packetsSince(c.sender.reached) + float64(c.recovery.travelling.Len())
+	return c.packetsSince(c.sender.reached) + float64(c.recovery.travelling.Len())
 }
 
 // roomIn returns how many more packets may start under a window of which some is used.
@@ -107,7 +119,7 @@ func (c *Conn) nextSend() (Limit, time.Duration) {
 		return LimitCongestionWindow, Never
 	case resend:
 		return LimitPacing, s.pacer.Next()
-	case roomIn(d.Unacked, s.packetsSince(s.acked)) <= 0:
+	case roomIn(d.Unacked, c.packetsSince(s.acked)) <= 0:
 		return LimitCongestionWindow, Never
 	}
 	if capAt := max(s.capPacer.Next(), s.bookedAt); capAt > s.pacer.Next() && c.capped() {
@@ -123,12 +135,13 @@ func (c *Conn) sendBurst(now time.Duration, out Output, limit int) int {
 	s := &c.sender
 	c.chargeLimit(now)
 	sent := 0
+	s.refused = false
 	if _, at := c.nextSend(); at <= now {
 		if s.limit < LimitPacing || s.limit == LimitRateCap {
 			s.pacer.Resume(now)
 		}
 		// A late driver spends the cap's credit at once, so it earns none while a window holds it.
-		if s.limit == LimitApplication || s.late.on && s.limit < LimitPacing {
+		if s.limit == LimitApplication || s.late.on() && s.limit < LimitPacing {
 			s.capPacer.Resume(now)
 		}
 		burst := min(c.control.burst, max(roomIn(c.control.decision.Window, c.inFlight()), c.recovery.forced))
@@ -148,9 +161,6 @@ func (c *Conn) sendBurst(now time.Duration, out Output, limit int) int {
 
 	held, at := c.nextSend()
 	if at <= now && s.pacer.Behind(now) && (!c.capped() || s.capPacer.Behind(now) && s.bookedAt <= now) {
-		held = LimitHost
-	}
-	if held == LimitApplication && s.writerAtHand {
 		held = LimitHost
 	}
 	s.limit = held
@@ -177,7 +187,7 @@ func (c *Conn) freshQuota(now time.Duration, n int) int {
 	if n <= 0 || s.unsentBytes() == 0 || s.next >= s.peerLimit || s.capPacer.Next() > now {
 		return 0
 	}
-	n = min(n, c.capBurst(now), roomIn(c.control.decision.Unacked, s.packetsSince(s.acked)))
+	n = min(n, c.capBurst(now), roomIn(c.control.decision.Unacked, c.packetsSince(s.acked)))
 	if !c.cfg.SharedCap.active() {
 		c.Rebook()
 		return n
@@ -197,7 +207,7 @@ func (c *Conn) freshQuota(now time.Duration, n int) int {
 func (c *Conn) sendFresh(now time.Duration, out Output, n int) (packets, bytes int) {
 	s := &c.sender
 	if n = c.freshQuota(now, n); n > 0 {
-		n = c.hostQuota(n)
+		n = c.hostQuota(now, n)
 	}
 	if n <= 0 {
 		return 0, 0
@@ -217,13 +227,14 @@ func (c *Conn) sendFresh(now time.Duration, out Output, n int) (packets, bytes i
 			body = body[:len(body)-1]
 		}
 		if len(body) == 0 || !c.sendNext(now, out, word, stamp, body) {
+			s.refused = len(body) > 0
 			break
 		}
 		s.records.Push(record{offset: s.offset, sentAt: now, word: word, size: uint16(len(body))})
 		s.next++
 		s.offset += uint64(len(body))
 		if c.session.Messages {
-			c.outbox.sent(s.next-1, word)
+			c.outbox.sent(s.next-1, word, len(body))
 		}
 		packets++
 		bytes += len(body)
@@ -240,7 +251,7 @@ func (c *Conn) sendFresh(now time.Duration, out Output, n int) (packets, bytes i
 func (c *Conn) fillsWindow(word wire.MessageWord) bool {
 	s, d := &c.sender, &c.control.decision
 	return (!c.session.Messages || word&wire.MessageLast == 0) &&
-		min(roomIn(d.Window, c.inFlight()), roomIn(d.Unacked, s.packetsSince(s.acked))) <= 1
+		min(roomIn(d.Window, c.inFlight()), roomIn(d.Unacked, c.packetsSince(s.acked))) <= 1
 }
 
 // cutPacket returns the next packet's payload, which is empty if there is none.

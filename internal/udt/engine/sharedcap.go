@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"math"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -16,11 +17,10 @@ const sharedSlack = 10 * time.Millisecond
 // book turns, so each is served in order and none polls. It is safe for
 // concurrent use, and its zero value limits nothing.
 type SharedCap struct {
-	on atomic.Bool
+	rateBits atomic.Uint64 // of bytes per second, as a float64
 
-	mu             sync.Mutex
-	pacer          pacing.Pacer
-	bytesPerSecond float64
+	mu    sync.Mutex
+	pacer pacing.Pacer
 }
 
 // SetRate sets the cap. Zero lifts it. Each connection should then Rebook.
@@ -29,17 +29,24 @@ func (s *SharedCap) SetRate(now time.Duration, bytesPerSecond float64) {
 	defer s.mu.Unlock()
 	s.pacer = pacing.Pacer{Slack: sharedSlack}
 	s.pacer.SetRate(now, bytesPerSecond)
-	s.bytesPerSecond = bytesPerSecond
-	s.on.Store(bytesPerSecond > 0)
+	s.rateBits.Store(math.Float64bits(bytesPerSecond))
 }
 
-func (s *SharedCap) active() bool { return s != nil && s.on.Load() }
+// rate returns the cap in bytes per second, or zero.
+func (s *SharedCap) rate() float64 {
+	if s == nil {
+		return 0
+	}
+	return math.Float64frombits(s.rateBits.Load())
+}
+
+func (s *SharedCap) active() bool { return s.rate() > 0 }
 
 // book grants up to one burst of the bytes wanted, to be sent from a given time.
 func (s *SharedCap) book(now time.Duration, wantBytes, payloadBytes int) (bytes int, from time.Duration) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	bytes = min(wantBytes, payloadBytes*pacing.Burst(s.bytesPerSecond/float64(payloadBytes)))
+	bytes = min(wantBytes, payloadBytes*pacing.Burst(s.rate()/float64(payloadBytes)))
 	from = max(now, s.pacer.Next())
 	s.pacer.Charge(from, bytes)
 	return bytes, from

@@ -1,6 +1,9 @@
 package engine
 
-import "time"
+import (
+	"cmp"
+	"time"
+)
 
 // Traffic has the fields of xdpudt.Traffic, which describes them.
 type Traffic struct {
@@ -74,8 +77,8 @@ type Stats struct {
 	Limited                           LimitTimes
 }
 
-// PacketsReceived returns that figure of Stats.
-func (c *Conn) PacketsReceived() uint64 { return c.traffic.PacketsReceived }
+// RTT returns the smoothed round trip of the path, or the handshake's until there is a sample.
+func (c *Conn) RTT() time.Duration { return cmp.Or(c.pathRTT.smoothed, c.session.RTT) }
 
 // Stats returns a snapshot. It may be called after the connection is done.
 func (c *Conn) Stats(now time.Duration) Stats {

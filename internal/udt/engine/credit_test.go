@@ -8,11 +8,12 @@ import (
 
 	"github.com/xdpudt/xdpudt/cc"
 	"github.com/xdpudt/xdpudt/internal/udt/buffer"
+	"github.com/xdpudt/xdpudt/internal/udt/host"
 )
 
-// neighbours are pairs whose senders share a PeerHost, and one clock.
+// neighbours are pairs whose senders share a Credit, and one clock.
 type neighbours struct {
-	host   PeerHost
+	credit host.Credit
 	budget *buffer.Budget
 	pairs  []*pair
 }
@@ -22,10 +23,10 @@ const nearTestRTT = 20 * time.Microsecond
 func (n *neighbours) add(t *testing.T, rtt time.Duration, roomBytes int) *pair {
 	p := newPair(t, setup{seed: uint64(len(n.pairs)), rtt: rtt, controller: func() cc.Controller { return steady{} }})
 	cfg := p.a.cfg
-	cfg.PeerHost, cfg.Wake = &n.host, func() {} // run asks for NextWake anyway
+	cfg.Credit, cfg.Wake = &n.credit, func() {} // run asks for NextWake anyway
 	cfg.SendBudget = n.budget
 	p.a.Conn = New(p.now, cfg, p.a.session)
-	p.b.SetLinkRoom(roomBytes)
+	p.b.quota.ReceiveBytes = roomBytes
 	p.converse(1, always(1), always(1)) // which tells of the room
 	p.b.got, n.pairs = nil, append(n.pairs, p)
 	return p
@@ -57,14 +58,14 @@ func TestSendersShareTheRoomOfAHostNearby(t *testing.T) {
 			p.toWriteAll(each)
 			p.loss = pick(r, 0, 0.02)
 		}
-		most := room + int(nearTestRTT.Seconds()*nearBytesPerSecond) + len(n.pairs)*chatPackets*1456
+		most := room + int(nearTestRTT.Seconds()*nearBytesPerSecond) + len(n.pairs)*requestPackets*1456
 		for steps := 0; n.least() < each; steps++ {
 			if flying := n.step(nearTestRTT); flying > most || steps > 100_000 {
 				t.Fatalf("seed %d: %d bytes in flight for a room of %d, and one reader has %d", seed, flying, room, n.least())
 			}
 		}
-		if n.step(time.Second); n.host.heldBytes.Load() != 0 || n.host.queue.Len() != 0 {
-			t.Errorf("seed %d: idle senders hold %d bytes, and %d wait", seed, n.host.heldBytes.Load(), n.host.queue.Len())
+		if n.step(time.Second); !n.credit.Acquire(n.pairs[0].now, new(host.Holder), 1, 0) || n.credit.ExpiredAt() != 0 {
+			t.Errorf("seed %d: idle senders hold credit", seed)
 		}
 	}
 }
@@ -91,7 +92,7 @@ func TestThoseWhoWaitInACrowdShortOfMemoryQueueOnePage(t *testing.T) {
 func (p *pair) toWriteAll(bytes int) { p.a.toWrite = p.payloadOf(bytes) }
 
 func TestASilentOrAbortedSenderGivesItsRoomBack(t *testing.T) {
-	for name, wait := range map[string]time.Duration{"silent": 2 * minTimeout, "aborted": 10 * time.Millisecond} {
+	for name, wait := range map[string]time.Duration{"silent": 3 * host.CreditPeriod, "aborted": 10 * time.Millisecond} {
 		n := new(neighbours)
 		stuck, waiting, chat, other := n.add(t, nearTestRTT, 50_000), n.add(t, nearTestRTT, 50_000), n.add(t, nearTestRTT, 50_000), n.add(t, nearTestRTT, 50_000)
 		stuck.a.filter = dropAll
@@ -120,33 +121,5 @@ func TestTheRoomDoesNotLimitALongPath(t *testing.T) {
 	n.add(t, 2*nearRTT, 20_000).toWriteAll(8 << 20)
 	if flying := n.step(nearRTT); flying != 8<<20 {
 		t.Errorf("%d bytes in flight", flying)
-	}
-}
-
-func TestOnlyACleanFlightOnAShortPathIsRemembered(t *testing.T) {
-	fly := func(rtt time.Duration, bytes int, lost ...uint64) (*pair, Flight, bool) {
-		p := new(neighbours).add(t, rtt, mostRoomBytes)
-		p.a.filter = p.dropData(lost...)
-		p.finish(p.sendAndClose(bytes), time.Minute)
-		f, shown := p.a.Flight()
-		return p, f, shown
-	}
-	if _, f, shown := fly(nearTestRTT, 500_000, 20); f.Bytes != 0 || !shown {
-		t.Errorf("a loss left %+v, %v", f, shown)
-	}
-	if _, f, shown := fly(2*nearRTT, 500_000); f.Bytes != 0 || !shown {
-		t.Errorf("a long path left %+v, %v", f, shown)
-	}
-	if _, f, shown := fly(nearTestRTT, 100); shown {
-		t.Errorf("a request left %+v", f)
-	}
-	p, f, _ := fly(nearTestRTT, 100*1456)
-	cfg := p.a.cfg
-	cfg.Flight = f
-	for after, want := range map[time.Duration]float64{0: 100, FlightLifetime + time.Second: 16} {
-		cfg.Controller = cc.Default()
-		if window := New(p.now+after, cfg, p.a.session).control.decision.Window; window != want {
-			t.Errorf("after %v, %+v gives a first window of %v", after, f, window)
-		}
 	}
 }
