@@ -6,19 +6,19 @@ import (
 
 	"github.com/xdpudt/xdpudt/internal/datapath/mono"
 	"github.com/xdpudt/xdpudt/internal/udt/engine"
+	"github.com/xdpudt/xdpudt/internal/udt/host"
 )
 
 // acquaintances is what the process remembers of its peers. It outlives the
 // endpoints, since the function Dial makes one for each connection.
 var acquaintances struct {
 	sync.Mutex
-	passes  recent[acquaintance, engine.Pass]
-	hosts   map[acquaintance]*peerHost          // by port zero, while they have connections
-	flights recent[acquaintance, engine.Flight] // by port zero
+	passes recent[acquaintance, engine.Pass]
+	hosts  map[acquaintance]*peerHost // by port zero, while they have connections
 }
 
 type peerHost struct {
-	engine.PeerHost
+	host.Credit
 	conns int
 }
 
@@ -48,7 +48,7 @@ func (a acquaintance) keepPass(pass engine.Pass) {
 }
 
 // join counts a connection to a host, until leave.
-func (a acquaintance) join() (*engine.PeerHost, engine.Flight) {
+func (a acquaintance) join() *host.Credit {
 	acquaintances.Lock()
 	defer acquaintances.Unlock()
 	h := acquaintances.hosts[a]
@@ -60,17 +60,13 @@ func (a acquaintance) join() (*engine.PeerHost, engine.Flight) {
 		acquaintances.hosts[a] = h
 	}
 	h.conns++
-	flight, _ := acquaintances.flights.get(a)
-	return &h.PeerHost, flight
+	return &h.Credit
 }
 
 // leave keeps the connection's flight, if it has shown one.
-func (a acquaintance) leave(flight engine.Flight, shown bool) {
+func (a acquaintance) leave() {
 	acquaintances.Lock()
 	defer acquaintances.Unlock()
-	if shown {
-		acquaintances.flights.put(mono.Now(), engine.FlightLifetime, a, flight)
-	}
 	h := acquaintances.hosts[a]
 	if h.conns--; h.conns == 0 {
 		delete(acquaintances.hosts, a)

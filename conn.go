@@ -54,7 +54,7 @@ func (e *Endpoint) newConn(now time.Duration, id wire.SocketID, r route, session
 		local: r.flow.Local, remote: r.flow.Remote,
 		retired: make(chan struct{}), now: now,
 	}
-	c.host = acquaintance{e.namespace, r.flow.Local.Addr(), netip.AddrPortFrom(r.flow.Remote.Addr(), 0)}
+	c.host = acquaintance{e.namespace, r.flow.Local.Addr(), r.flow.Remote}
 	c.reader.init(&c.mu)
 	c.writer.init(&c.mu)
 	c.flushed.L = &c.mu
@@ -71,7 +71,7 @@ func (e *Endpoint) newConn(now time.Duration, id wire.SocketID, r route, session
 		Linger:            e.cfg.Linger,
 		TimerGrain:        loop.TimerGrain,
 	}
-	cfg.PeerHost, cfg.Flight = c.host.join()
+	cfg.Credit = c.host.join()
 	if e.cfg.Controller != nil {
 		cfg.Controller = e.cfg.Controller()
 	}

@@ -20,7 +20,6 @@ func (c *Conn) Close() error {
 	waits := c.endpoint.cfg.CloseWaits
 	first, err := c.close(func(now time.Duration) {
 		c.engine.Close(now)
-		c.engine.Hurry()
 	}, waits)
 	switch {
 	case !first:

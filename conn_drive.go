@@ -4,7 +4,6 @@ import (
 	"time"
 
 	"github.com/xdpudt/xdpudt/internal/datapath/loop"
-	"github.com/xdpudt/xdpudt/internal/datapath/mono"
 )
 
 // This file has the writer or the reader of a fast stream take its loop's turns.
@@ -16,25 +15,7 @@ const (
 	pacerWait = 30 * time.Microsecond
 )
 
-// driveWrite follows a write, under mu. It reports whether the writer has seen
-// to the sending. If not, that is for the loop.
-func (c *Conn) driveWrite() bool {
-	for c.task.MayDrive(loop.Sending) && c.writer.interruption() == nil {
-		bytes, at := c.engine.Unsent()
-		if c.task.Drives(loop.Sending) {
-			if at -= pacerWait; bytes < driveBytes {
-				return true
-			}
-		} else if c.engine.Paced() {
-			break
-		}
-		if at > mono.Now() || !c.drive(loop.Sending) {
-			break
-		}
-	}
-	c.task.Release(loop.Sending)
-	return false
-}
+func (c *Conn) driveWrite() bool { return false }
 
 // driveRead takes the place of a wait, under mu, and reports whether that is over.
 func (c *Conn) driveRead() bool {

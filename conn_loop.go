@@ -7,6 +7,7 @@ import (
 	"github.com/xdpudt/xdpudt/internal/datapath/loop"
 	"github.com/xdpudt/xdpudt/internal/datapath/prefetch"
 	"github.com/xdpudt/xdpudt/internal/udt/engine"
+	"github.com/xdpudt/xdpudt/internal/udt/host"
 	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
 
@@ -32,7 +33,7 @@ type driver struct {
 	tap                  *connTap // nil unless the packet tester uses the connection
 	roaming              roaming
 	paths                pathState
-	strayRuns            int
+	strayRuns, roomBytes int
 	movedAt, suspectedAt time.Duration
 	retiring, released   bool // the start and the end of retire
 }
@@ -56,11 +57,7 @@ func (r *runner) Turn(now time.Duration, p *loop.Port, limit int) time.Duration 
 	c.port = p
 	c.route.flow.ECT = c.engine.ECN()
 	c.route.flow.Singly = c.engine.Singly(now)
-	c.engine.SetHostBurst(p.CrowdBurst())
-	c.engine.SetDriverLate(now, p.Late())
-	c.engine.SetNeighbours(p.Tasks())
-	c.engine.SetWriterAtHand(c.task.Drives(loop.Sending))
-	c.engine.Transmit(now, r, limit)
+	c.engine.Transmit(now, r, host.Quota{MinBurstPackets: p.CrowdBurst(), MaxBurstPackets: limit, ReceiveBytes: c.roomBytes})
 	if c.route.bypasses() && now-c.suspectedAt > suspectEvery && c.engine.Silent() {
 		c.suspectedAt = now
 		c.route.flow.Hop.Suspect()
@@ -110,7 +107,7 @@ func (c *Conn) receive(now time.Duration, p *loop.Port, run []link.Packet) {
 	c.mu.Lock()
 	c.warm(now)
 	c.userStamp = now
-	before := c.engine.PacketsReceived()
+	before := c.engine.Stats(now).PacketsReceived
 	for i := range run {
 		packet := &run[i]
 		if wire.IsHandshake(packet.Data) {
@@ -133,8 +130,8 @@ func (c *Conn) receive(now time.Duration, p *loop.Port, run []link.Packet) {
 		c.stamps = StampXDP
 	}
 	move := !viaSocket && c.route.bypasses() && c.strayed(now, p)
-	c.tellLoop(now, p, run, c.engine.PacketsReceived()-before)
-	c.engine.SetLinkRoom(p.RoomBytes())
+	c.tellLoop(now, p, run, c.engine.Stats(now).PacketsReceived-before)
+	c.roomBytes = p.RoomBytes()
 	c.notify()
 	wake := c.engine.NextWake()
 	if c.engine.Done() && !c.retiring {
@@ -218,7 +215,7 @@ func (c *Conn) retire() {
 	e.mu.Lock()
 	c.mu.Lock()
 	stats, failure, undelivered := c.engine.Stats(c.now), c.engine.Err(), c.engine.LossErr()
-	c.host.leave(c.engine.Flight())
+	c.host.leave()
 	e.totals.Paths = e.totals.Paths.Add(c.paths.packets)
 	c.mu.Unlock()
 	delete(e.conns, c.id)

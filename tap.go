@@ -103,12 +103,7 @@ func (c *Conn) receiveDatagrams(now time.Duration, p *loop.Port, run []link.Pack
 	c.tap.user.Receive(run)
 }
 
-func (t *connTap) Vouch() {
-	c := t.conn
-	var keepAlive [wire.HeaderBytes]byte
-	wire.Header{Lead: uint32(wire.KindKeepAlive), Dest: c.id}.Put(&keepAlive)
-	c.act(func(now time.Duration) { c.engine.Receive(now, &engine.Input{Data: keepAlive[:], At: now}) })
-}
+func (t *connTap) Vouch() { t.conn.act(t.conn.engine.Heard) }
 
 func (t *connTap) SetDSCP(dscp uint8) {
 	t.conn.mu.Lock()
