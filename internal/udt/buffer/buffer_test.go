@@ -113,7 +113,7 @@ func TestTheLongestMessagesTakeTurns(t *testing.T) {
 			bufs = slices.DeleteFunc(bufs, func(b *Receive) bool {
 				if b.Put(b.top, packet, 0, true) != Stored {
 					moved = moved || !b.pages.asked
-					b.AskTurn()
+					b.AskReservation()
 					return false
 				}
 				if moved = true; budget.UsedBytes() > limit {

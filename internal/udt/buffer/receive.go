@@ -34,11 +34,11 @@ func (r *Receive) Affordable(urgent bool) uint64 {
 	return r.base + uint64(pages)*uint64(r.pages.slots)
 }
 
-// GraceBytes returns how much may wait for a reader that has taken nothing.
-func (r *Receive) GraceBytes() int64 { return r.pages.graceBytes() }
+// SlackBytes returns how much may wait for a reader that has taken nothing.
+func (r *Receive) SlackBytes() int64 { return r.pages.graceBytes() }
 
-// AskTurn queues for the room to finish a message, and reports whether it has come.
-func (r *Receive) AskTurn() bool {
+// AskReservation queues for the room to finish a message, and reports whether it has come.
+func (r *Receive) AskReservation() bool {
 	r.pages.askTurn()
 	return r.pages.hasTurn.Load()
 }

@@ -30,25 +30,21 @@ type arrivals struct {
 }
 
 // ObserveArrivals has f called for each data packet. Nil stops it.
-func (c *Conn) ObserveArrivals(f func(capacity.Arrival, *Input)) { c.arrivals.observer = f }
+func (r *receiver) ObserveArrivals(f func(capacity.Arrival, *Input)) { r.arrivals.observer = f }
 
-func (a *arrivals) noteStamp(stamp wire.Micros, at time.Duration) {
+func (a *arrivals) onStamp(stamp wire.Micros, at time.Duration) {
 	a.sent += stamp.Sub(a.echo)
 	a.echo, a.echoAt = stamp, at
 }
 
-// noteArrival returns when packet n was sent, on the peer's clock.
-func (c *Conn) noteArrival(in *Input, n uint64, stamp wire.Micros, payloadBytes int) time.Duration {
-	a := &c.arrivals
-	a.noteStamp(stamp, in.At)
-	arrival := capacity.Arrival{
-		Number: n + uint64(c.session.ReceiveISN%pairInterval),
-		Sent:   a.sent,
-		At:     in.At,
-		Bytes:  payloadBytes + c.cfg.OverheadBytes,
-	}
+// onData takes a packet of so many bytes on the path, whose number puts probe pairs at multiples
+// of pairInterval. It returns when the packet was sent, on the peer's clock.
+func (a *arrivals) onData(in *Input, number uint64, stamp wire.Micros, bytes int) time.Duration {
+	a.onStamp(stamp, in.At)
+	arrival := capacity.Arrival{Number: number, Sent: a.sent, At: in.At, Bytes: bytes}
 	if stamped := in.Hardware != 0; stamped != a.hardware {
-		if a.unstamped++; !stamped && a.unstamped < unstampedLimit {
+		a.unstamped++
+		if !stamped && a.unstamped < unstampedLimit {
 			return a.sent
 		}
 		a.hardware, a.estimator.WireStamps = stamped, stamped

@@ -1,12 +1,12 @@
 package engine
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"time"
 
 	"github.com/xdpudt/xdpudt/cc"
-	"github.com/xdpudt/xdpudt/internal/udt/buffer"
 	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
 
@@ -14,7 +14,7 @@ type phase uint8
 
 const (
 	phaseOpen phase = iota
-	// phaseLeaving repeats our goodbye, until it is confirmed if the peer can.
+	// phaseLeaving repeats our Bye, until it is confirmed if the peer can.
 	phaseLeaving
 	// phaseLastAck waits a little for the ACK that libudt's shutdown can overtake.
 	phaseLastAck
@@ -25,269 +25,204 @@ const (
 )
 
 const (
-	goodbyes    = 6
+	maxByes     = 6
 	resetCopies = 3
+	// lastAckWait, and a round trip, is how long phaseLastAck lasts. It is libudt's timer step.
+	lastAckWait = 10 * cc.SYN
 )
 
 // closing ends the two streams and then the connection.
 //
-// Between xdpudt ends, a report's flags carry the end of each stream with its
+// Between xdpudt ends, an ACK's flags carry the end of each stream with its
 // last packet number, so EOF means that everything arrived. Plain UDT has only
 // the shutdown packet, which is sent once everything is acknowledged.
 type closing struct {
-	phase  phase
-	nextAt time.Duration // outside phaseOpen
-	tries  int
-	err    error // why the connection failed
+	*path
+	s *sender
+	r *receiver
 
-	writeClosed, closed bool // by CloseWrite or Close, and by Close
-	closedAt            time.Duration
-	finSent, finAcked   bool
-	// unread is true if we closed on data that was not read, and peerUnread if the peer did.
-	unread, peerUnread bool
-
-	peerFin bool
-	final   uint64 // where the peer's stream ends, if peerFin
-	// sendErr is why nothing more can be sent, and lostBytes what was given up then.
-	sendErr   error
-	lostBytes uint64
-	// longWriteEnd is the offset after the last write of more than farewellBytes.
-	longWriteEnd uint64
-	wroteLate    bool // to a peer that had closed
+	phase      phase
+	nextAt     time.Duration // outside phaseOpen
+	byes       int           // sent so far
+	closedAt   time.Duration
+	peerUnread bool // the peer closed on data that it had not read
 }
 
 // Done reports whether the connection has finished with the network. What it
 // received can still be read.
-func (c *Conn) Done() bool { return c.closing.phase == phaseDone }
+func (k *closing) Done() bool { return k.phase == phaseDone }
+
+// listens reports whether packets from the peer still matter.
+func (k *closing) listens() bool { return k.phase < phaseResetting }
 
 // Err returns why the connection failed, or nil.
-func (c *Conn) Err() error { return c.closing.err }
+func (k *closing) Err() error { return k.r.failure }
 
-func (c *Conn) sendEnded() bool { return c.closing.sendErr != nil }
+// Untold returns why our Fin was not acknowledged, so that the peer may never
+// learn where our stream ends, or nil. One that has closed does not need to.
+func (k *closing) Untold() error {
+	if s := k.s; !s.finAcked && s.ended() && !errors.Is(s.sendErr, ErrPeerClosed) && k.byes == 0 {
+		return fmt.Errorf("%w; the end of the stream was not acknowledged", s.sendErr)
+	}
+	return nil
+}
 
-func (c *Conn) receivedAll() bool { return c.closing.peerFin && c.receiver.next >= c.closing.final }
+// EndErr returns nil if the peer of a connection that is done has read our
+// whole stream, or can do so up to EOF.
+func (k *closing) EndErr() error {
+	err := cmp.Or(k.s.DeliveryErr(), k.Untold())
+	if k.peerUnread {
+		return cmp.Or(err, ErrUnread)
+	}
+	return err
+}
+
+// TakeFarewell accepts the first write to a peer that has closed, as TCP would,
+// if it is short. It counts as not delivered.
+func (k *closing) TakeFarewell(bytes int) bool { return k.Err() == nil && k.s.takeLateWrite(bytes) }
 
 // CloseWrite ends our stream after what has been written.
-func (c *Conn) CloseWrite() error {
-	if !c.session.Extended {
+func (k *closing) CloseWrite() error {
+	if !k.session.Extended {
 		return fmt.Errorf("%w: the peer speaks plain UDT, which has no half-close", errors.ErrUnsupported)
 	}
-	if k := &c.closing; !k.writeClosed {
-		k.writeClosed = true
-		c.acks.dueAt = 0
+	if !k.s.writeClosed {
+		k.s.writeClosed, k.r.ack.dueAt = true, 0
 	}
-	return c.DeliveryErr()
+	return k.s.DeliveryErr()
 }
 
 // Close ends our stream after what has been written, and stops reading.
-func (c *Conn) Close(now time.Duration) {
-	k := &c.closing
-	if k.closed {
+func (k *closing) Close(now time.Duration) {
+	if k.r.closed {
 		return
 	}
-	// Part of a message that is left at the end of the stream has expired.
-	k.unread = c.hasData() || c.receiver.unreadBytes > 0 && !c.receivedAll()
-	k.writeClosed, k.closed, k.closedAt = true, true, now
-	c.receiver.buf.Abandon()
-	c.receiver.unreadBytes = 0
-	c.gaps, c.inbox = gaps{}, inbox{}
-	if c.session.Extended {
-		c.acks.dueAt = 0
+	k.s.writeClosed, k.closedAt = true, now
+	k.r.close()
+	if k.session.Extended {
+		k.r.ack.dueAt = 0
 	}
 }
 
 // Abort gives up both streams at once.
-func (c *Conn) Abort(now time.Duration) {
-	c.Close(now)
-	if c.closing.phase < phaseResetting {
-		c.fail(now, ErrAborted)
+func (k *closing) Abort(now time.Duration) {
+	k.Close(now)
+	if k.listens() {
+		k.reset(now, ErrAborted)
 	}
 }
 
-// Fail ends the connection without a word to the peer, because the driver can
-// no longer reach it.
-func (c *Conn) Fail(now time.Duration, err error) {
-	if !c.Done() {
-		c.finish(now, err)
-		c.settleClaim(now, c.claim.asked)
+// Fail ends the connection without a word to the peer, which can no longer be reached.
+func (k *closing) Fail(now time.Duration, err error) {
+	if !k.Done() {
+		k.finish(now, err)
+		k.s.settleCredit(now) // since no Transmit will follow
 	}
 }
 
-// fail ends the connection and tells the peer.
-func (c *Conn) fail(now time.Duration, err error) {
-	c.finish(now, err)
-	c.closing.phase, c.closing.nextAt = phaseResetting, 0
+// reset ends the connection and tells the peer.
+func (k *closing) reset(now time.Duration, err error) {
+	k.finish(now, err)
+	k.phase, k.nextAt = phaseResetting, 0
 }
 
 // finish ends the connection. A nil err means an orderly end.
-func (c *Conn) finish(now time.Duration, err error) {
-	k := &c.closing
+func (k *closing) finish(now time.Duration, err error) {
 	if k.phase == phaseOpen {
-		k.err = err
-		c.chargeLimit(now)
+		k.r.failure = err
+		k.s.chargeLimit(now)
 	}
-	if err == nil {
-		err = ErrPeerClosed
-	}
-	c.endSending(err)
+	k.s.end(cmp.Or(err, ErrPeerClosed))
 	k.phase, k.nextAt = phaseDone, Never
 }
 
-// endSending gives up whatever is not acknowledged.
-func (c *Conn) endSending(err error) {
-	if c.sendEnded() {
-		return
+// onFlags takes what an extended ACK says about the peer's closing.
+func (k *closing) onFlags(now time.Duration, flags wire.Flags) {
+	if flags&(wire.FlagClosed|wire.FlagBye) != 0 {
+		k.peerUnread = k.peerUnread || flags&wire.FlagUnread != 0
+		k.s.end(ErrPeerClosed)
 	}
-	s := &c.sender
-	if c.closing.lostBytes = s.buf.End() - s.offsetOf(s.acked); c.closing.lostBytes > 0 {
-		err = fmt.Errorf("%w; %d bytes were not acknowledged", err, c.closing.lostBytes)
-	}
-	c.closing.sendErr = err
-	s.buf.Abandon()
-	s.records = buffer.Ring[record]{}
-	s.acked, s.reached, s.offset = s.next, s.next, s.buf.End()
-	c.recovery = recovery{report: c.recovery.report, progressAt: c.recovery.progressAt}
-	c.outbox = outbox{}
-	c.mtu.nextAt = Never
-}
-
-// checkFin announces the end of our stream once its last packet has left.
-func (c *Conn) checkFin(now time.Duration) {
-	k, s := &c.closing, &c.sender
-	if k.writeClosed && !k.finSent && c.session.Extended && s.unsentBytes() == 0 && k.lostBytes == 0 {
-		k.finSent = true
-		if s.acked == s.next {
-			c.recovery.restart(now)
-		}
-		c.ping()
-	}
-}
-
-func (c *Conn) closeFlags() wire.Flags {
-	flags := c.messageFlags()
-	if c.closing.finSent {
-		flags |= wire.FlagFin
-	}
-	if c.receivedAll() {
-		flags |= wire.FlagFinished
-	}
-	if c.closing.closed {
-		flags |= wire.FlagClosed
-	}
-	if c.closing.unread {
-		flags |= wire.FlagUnread
-	}
-	return flags
-}
-
-// onFlags takes what a report says about the peer's stream and state.
-func (c *Conn) onFlags(now, at time.Duration, stamp wire.Micros, a *wire.Ack) {
-	k, r := &c.closing, &c.receiver
-	if a.Flags&wire.FlagPing != 0 {
-		c.onPing(now, at, stamp)
-	}
-	c.onMessageFlags(a.Flags)
-	end := a.SendNext.Number(c.session.ReceiveISN, r.next)
-	if a.Flags&(wire.FlagPing|wire.FlagFin) != 0 && end >= int64(r.reached) && end <= int64(r.granted) && !k.peerFin {
-		if uint64(end) > r.reached && !k.closed {
-			c.noteSent(at, uint64(end))
-		}
-		if a.Flags&wire.FlagFin != 0 {
-			k.peerFin, k.final = true, uint64(end)
-		}
-	}
-	if a.Flags&wire.FlagFinished != 0 && k.finSent && !c.Unacked() {
-		k.finAcked = true
-	}
-	if a.Flags&(wire.FlagClosed|wire.FlagBye) != 0 {
-		k.peerUnread = k.peerUnread || a.Flags&wire.FlagUnread != 0
-		c.endSending(ErrPeerClosed)
-	}
-	if a.Flags&wire.FlagBye != 0 {
-		crossed := k.phase == phaseLeaving && k.tries > 0 // so ours will do for a confirmation
-		if c.finish(now, c.truncation()); !crossed {
+	if flags&wire.FlagBye != 0 {
+		crossed := k.phase == phaseLeaving && k.byes > 0 // so ours will do for a confirmation
+		k.finish(now, k.truncation())
+		if !crossed {
 			k.phase, k.nextAt = phaseConfirming, 0
 		}
 	}
 }
 
 // truncation returns an error if the peer left before all its data arrived.
-func (c *Conn) truncation() error {
-	if c.receivedAll() || c.closing.closed {
+func (k *closing) truncation() error {
+	if k.r.receivedAll() || k.r.closed {
 		return nil
 	}
 	return ErrReset
 }
 
-func (c *Conn) onShutdown(now time.Duration) bool {
-	k := &c.closing
+// onShutdown reports whether the packet was valid.
+func (k *closing) onShutdown(now time.Duration) bool {
 	switch {
 	case k.phase == phaseLeaving:
-		c.finish(now, nil)
-	case c.session.Extended:
-		return false // it only ever confirms our goodbye
+		k.Fail(now, nil)
+	case k.session.Extended:
+		return false // it only ever confirms our Bye
 	case k.phase == phaseOpen:
-		k.peerFin, k.final = true, c.receiver.reached
-		k.err = c.truncation()
-		c.chargeLimit(now)
+		k.r.finReceived, k.r.final = true, k.r.reached
+		k.r.failure, k.s.peerLeft = k.truncation(), true
+		k.s.chargeLimit(now)
 		k.phase, k.nextAt = phaseLastAck, now
-		if c.Unacked() {
-			k.nextAt += c.hostRTT.bound() + 10*cc.SYN
+		if k.s.Unacked() {
+			k.nextAt += k.hostRTT.bound() + lastAckWait
 		}
 	}
 	return true
 }
 
 // satisfied reports whether a closed connection needs no more from its peer.
-func (c *Conn) satisfied() bool {
-	k := &c.closing
-	return k.closed && !c.Unacked() && (!c.session.Extended || k.finAcked || c.sendEnded())
+func (k *closing) satisfied() bool {
+	return k.r.closed && !k.s.Unacked() && (!k.session.Extended || k.s.finAcked || k.s.ended())
 }
 
-func (c *Conn) advanceClose(now time.Duration, out Output) {
-	k := &c.closing
-	if k.phase == phaseOpen && c.satisfied() && c.liveness.holdUntil == 0 {
-		c.chargeLimit(now)
+// advance sends what the phase calls for. The connection stays open while packets are held.
+func (k *closing) advance(now time.Duration, out Output, held bool) {
+	if k.phase == phaseOpen && k.satisfied() && !held {
+		k.s.chargeLimit(now)
 		k.phase, k.nextAt = phaseLeaving, now
 	}
-	if k.phase == phaseOpen || now < k.nextAt {
+	switch {
+	case k.phase == phaseOpen || now < k.nextAt:
 		return
+	case k.phase == phaseLeaving && k.byes < maxByes:
+		k.sendBye(now, out)
+		return
+	case k.phase == phaseResetting:
+		k.sendReset(out)
+	case k.phase == phaseConfirming:
+		k.sendSignal(out, wire.KindShutdown, 0)
 	}
-	switch k.phase {
-	case phaseLeaving:
-		if k.tries < goodbyes {
-			c.sayGoodbye(now, out)
-			return
-		}
-	case phaseResetting:
-		c.sendReset(out)
-	case phaseConfirming:
-		c.sendSignal(out, wire.KindShutdown, 0)
-	}
-	c.finish(now, nil)
+	k.finish(now, nil)
 }
 
-func (c *Conn) sayGoodbye(now time.Duration, out Output) {
-	k := &c.closing
-	if !c.sendAck(now, out, !c.session.Extended, wire.FlagBye) {
+func (k *closing) sendBye(now time.Duration, out Output) {
+	if !k.s.acks.send(now, out, !k.session.Extended, wire.FlagBye) {
 		return
 	}
-	k.nextAt = now + c.retryAfter(k.tries)
-	if !c.session.Extended {
-		c.sendSignal(out, wire.KindShutdown, 0)
+	k.nextAt = now + k.probeTimeout(k.byes)
+	if !k.session.Extended {
+		k.sendSignal(out, wire.KindShutdown, 0)
 		k.nextAt = now + cc.SYN/2
 	}
-	k.tries++
+	k.byes++
 }
 
-func (c *Conn) sendReset(out Output) {
+func (k *closing) sendReset(out Output) {
 	for range resetCopies {
-		if c.session.Extended {
-			c.sendSignal(out, wire.KindReset, 0)
-		} else if c.sender.buf.End() == 0 && errors.Is(c.closing.err, ErrAborted) {
+		if k.session.Extended {
+			k.sendSignal(out, wire.KindReset, 0)
+		} else if k.s.Written() == 0 && errors.Is(k.Err(), ErrAborted) {
 			// To a plain peer a shutdown means the end of our stream, so
 			// it is safe only if that stream never began.
-			c.sendSignal(out, wire.KindShutdown, 0)
+			k.sendSignal(out, wire.KindShutdown, 0)
 		}
 	}
 }

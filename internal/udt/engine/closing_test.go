@@ -105,7 +105,7 @@ func TestADeadPeerIsNoticedInTime(t *testing.T) {
 				// The timeout, and a round trip that counts for two timeouts at most.
 				limit := 10*time.Second + min(2*p.a.hostRTT.bound(), 20*time.Second)
 				if name == "idle" {
-					limit += p.a.quiet() + idleGrid // until the first question
+					limit += p.a.keepAliveInterval() + idleGrid // until the first question
 				}
 				p.must(limit, "the failure", p.a.Done)
 				if !errors.Is(p.a.Err(), ErrPeerLost) || errors.Is(p.a.readErr, io.EOF) {

@@ -1,8 +1,8 @@
 // Package engine is the UDT protocol with no socket, goroutine or clock.
 //
-// A driver hands a Conn each packet for it with Receive, and calls Transmit
+// A host hands a Conn each packet for it with Receive, and calls Transmit
 // whenever NextWake says so. NextWake may change with any call. Times are
-// durations since an origin of the driver's choice, and never go back. A Conn
+// durations since an origin of the host's choice, and never go back. A Conn
 // is not safe for concurrent use.
 //
 // Inside, packets are numbered from zero in 64 bits. Sequence numbers, with
@@ -58,7 +58,7 @@ type Config struct {
 	// PeerTimeout is the silence that ends the connection. Linger is how long
 	// it goes on after Close while the peer takes nothing.
 	PeerTimeout, Linger time.Duration
-	// TimerGrain is how late the driver wakes as a rule, if its timer is coarse.
+	// TimerGrain is how late the host wakes as a rule, if its timer is coarse.
 	TimerGrain time.Duration
 }
 
@@ -77,7 +77,7 @@ type Session struct {
 	// Unconfirmed is true if the peer may not know yet that it is connected.
 	Unconfirmed bool
 	// Unproved is true at a listener that took a pass for a cookie. Whoever once
-	// had the address could have sent that, so no data goes there before a report
+	// had the address could have sent that, so no data goes there before an ACK
 	// comes back. Proves is true at the other end, which sends one soon.
 	Unproved, Proves bool
 }

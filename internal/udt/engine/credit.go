@@ -20,65 +20,61 @@ const (
 	requestPackets = 4
 )
 
-// claim is one connection's part in a host.Credit.
-type claim struct {
-	holder host.Holder
-	// peerBytes is the peer's latest offer, and ownBytes ours.
-	peerBytes, ownBytes int
-	heldBytes           int
-	// asked is true from Acquire until the grant is used or given up.
-	asked bool
+// credit is one connection's part in the flow-control credit of the peer's socket.
+type credit struct {
+	*path
+	q         *sendQueue
+	holder    host.Holder
+	peerBytes int // the peer's latest offer
+	// asked is true from joining the queue until the grant is used or given up.
+	// known is true while the host.Credit has any record of this connection.
+	asked, known bool
 	// While it waits, since queuedAt, it looks for expired credit at checkAt.
 	queuedAt, checkAt time.Duration
 	ackedAt           time.Duration // when the peer last acknowledged data
-	// probing is true if credit has expired since then.
-	probing bool
-	// crowded says that, at the last burst, more waited than the budget has full queues for.
+	probing           bool          // credit has expired since then, so only one packet may be in flight
+	// longQueue says that, at the last burst, more waited than the budget has full backlogs for.
 	// It is not derived from Waiters, which other loops change between Reserve's two looks at the limit.
-	crowded bool
+	longQueue bool
 }
 
-func (k *claim) onPeerFlags(flags wire.Flags) {
-	if bytes, told := flags.Room(); told {
+func (k *credit) init(now time.Duration, q *sendQueue) {
+	*k = credit{path: q.path, q: q, holder: host.Holder{Wake: q.cfg.Wake}, peerBytes: maxCreditBytes, ackedAt: now}
+}
+
+func (k *credit) onPeerFlags(flags wire.Flags) {
+	if bytes, told := flags.Credit(); told {
 		k.peerBytes = min(bytes, maxCreditBytes)
 	}
 }
 
-func (k *claim) onAcked(now time.Duration) { k.ackedAt, k.probing = now, false }
+func (k *credit) onAcked(now time.Duration) { k.ackedAt, k.probing = now, false }
 
-func (k *claim) wake() time.Duration {
+func (k *credit) applies() bool {
+	return k.cfg.Credit != nil && k.session.Extended && k.RTT() > 0 && k.RTT() < nearRTT
+}
+
+// blocked reports whether new data has to wait for credit, or for the ACK of its probe.
+func (k *credit) blocked() bool { return k.holder.Waiting() || k.probing && k.q.acked < k.q.next }
+
+func (k *credit) wake() time.Duration {
 	if k.holder.Waiting() {
 		return k.checkAt
 	}
 	return Never
 }
 
-// nearTrip returns the round trip, and whether the credit bounds the sender.
-func (c *Conn) nearTrip() (time.Duration, bool) {
-	rtt := c.pathRTT.smoothed
-	if rtt == 0 {
-		rtt = c.session.RTT
-	}
-	return rtt, c.cfg.Credit != nil && c.session.Extended && rtt > 0 && rtt < nearRTT
-}
-
-// awaitsHost reports whether new data has to wait for credit.
-func (c *Conn) awaitsHost() bool {
-	return c.claim.holder.Waiting() || c.claim.probing && c.sender.acked < c.sender.next
-}
-
-// hostQuota returns how many of n new packets may start, and queues for them if that is none.
-func (c *Conn) hostQuota(now time.Duration, n int) int {
-	s, k, credit := &c.sender, &c.claim, c.cfg.Credit
-	rtt, near := c.nearTrip()
-	k.crowded = near && int64(credit.Waiters()) > c.cfg.SendBudget.ShareBytes()/(minQueueBytes+buffer.MaxPageBytes)
+// allow returns how many of n new packets may start, and joins the queue if there is no credit for them.
+func (k *credit) allow(now time.Duration, n int) int {
+	q, shared := k.q, k.cfg.Credit
+	applies := k.applies()
+	k.longQueue = applies && int64(shared.Waiters()) > k.cfg.SendBudget.ShareBytes()/(minBacklogBytes+buffer.MaxPageBytes)
 	if k.holder.Waiting() {
 		return 0
 	}
-	k.asked = false
-	k.probing = near && k.ackedAt < credit.ExpiredAt()
-	switch idle := s.acked == s.next; {
-	case !near, idle && s.unsentBytes() <= requestPackets*s.payloadBytes:
+	k.asked, k.probing = false, applies && k.ackedAt < shared.ExpiredAt()
+	switch idle := q.acked == q.next; {
+	case !applies, idle && q.unsentBytes() <= requestPackets*k.payloadBytes:
 		return n
 	case k.probing && idle:
 		return 1
@@ -86,38 +82,27 @@ func (c *Conn) hostQuota(now time.Duration, n int) int {
 		return 0
 	}
 	// Half the credit at most, so that one burst can leave while another is read.
-	n = min(n, max(k.peerBytes/2/s.payloadBytes, 1))
-	if credit.Acquire(now, &k.holder, min(n*s.payloadBytes, s.unsentBytes()), k.peerBytes+int(rtt.Seconds()*nearBytesPerSecond)) {
+	n = min(n, max(k.peerBytes/2/k.payloadBytes, 1))
+	if shared.Acquire(now, &k.holder, min(n*k.payloadBytes, q.unsentBytes()), k.peerBytes+int(k.RTT().Seconds()*nearBytesPerSecond)) {
 		return n
 	}
-	k.asked = true
+	k.asked, k.known = true, true
 	k.queuedAt, k.checkAt = now, now+host.CreditPeriod
 	return 0
 }
 
-// settleClaim follows whatever may have changed the packets in flight, or used a grant.
-func (c *Conn) settleClaim(now time.Duration, wasAsked bool) {
-	s, k := &c.sender, &c.claim
-	if c.cfg.Credit == nil {
-		return
-	}
+// settle tells the host.Credit what is in flight, and whether the sender still wants to send.
+func (k *credit) settle(now, progressAt time.Duration, wants bool) {
 	held := 0
-	if _, near := c.nearTrip(); near && k.ackedAt >= c.cfg.Credit.ExpiredAt() {
-		held = int(c.sentBefore(s.next) - c.sentBefore(s.reached))
+	if k.applies() && k.ackedAt >= k.cfg.Credit.ExpiredAt() {
+		held = int(k.q.bytesSince(k.q.reached))
 	}
-	if held == 0 && k.heldBytes == 0 && !wasAsked && !k.asked {
+	if held == 0 && !k.known {
 		return
 	}
-	k.heldBytes = held
-	k.asked = k.asked && !c.sendEnded() && (k.holder.Waiting() || !c.heldBackAfterGrant(now))
-	c.cfg.Credit.Hold(now, &k.holder, held, c.recovery.progressAt, k.asked)
+	k.asked, k.known = wants, wants || held > 0
+	k.cfg.Credit.Hold(now, &k.holder, held, progressAt, wants)
 	if now >= k.checkAt {
 		k.checkAt = now + max(now-k.queuedAt, host.CreditPeriod)
 	}
-}
-
-// heldBackAfterGrant reports whether a grant would lie unused.
-func (c *Conn) heldBackAfterGrant(now time.Duration) bool {
-	_, at := c.nextSend()
-	return at > now
 }

@@ -84,7 +84,7 @@ func TestThoseWhoWaitInACrowdShortOfMemoryQueueOnePage(t *testing.T) {
 		_, _ = p.a.Write(make([]byte, 1<<20))
 		return p.a.sender.unsentBytes()
 	}
-	if early, late := queued(n.pairs[10]), queued(n.pairs[senders-1]); early < minQueueBytes || late > buffer.MaxPageBytes || late < buffer.MaxPageBytes-1456 {
+	if early, late := queued(n.pairs[10]), queued(n.pairs[senders-1]); early < minBacklogBytes || late > buffer.MaxPageBytes || late < buffer.MaxPageBytes-1456 {
 		t.Errorf("one that came early queues %d bytes, and the last %d", early, late)
 	}
 }

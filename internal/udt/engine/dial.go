@@ -62,7 +62,7 @@ func (p *Proposal) session(peer *wire.Handshake, window int) Session {
 }
 
 // Dialer is the handshake of a client, or of either end of a rendezvous. The
-// driver decides when to give up.
+// host decides when to give up.
 type Dialer struct {
 	proposal   Proposal
 	rendezvous bool

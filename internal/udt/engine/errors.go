@@ -34,8 +34,8 @@ var (
 	ErrUnread = causeOf("peer closed the connection without reading all that it had acknowledged", ErrPeerClosed)
 
 	// The end of such a connection has always matched ErrPeerLost, when it took a timeout to notice.
-	errDisowned = causeOf("connection reset by peer (it has restarted, or has given the connection up)", ErrReset, ErrPeerLost)
-	errOversize = causeOf("the peer sends a message that is too long for the receive buffer (raise Config.BufferBytes and MemoryBytes)",
+	errStatelessReset = causeOf("connection reset by peer (it has restarted, or has given the connection up)", ErrReset, ErrPeerLost)
+	errOversize       = causeOf("the peer sends a message that is too long for the receive buffer (raise Config.BufferBytes and MemoryBytes)",
 		ErrStalled, ErrMessageSize)
 )
 

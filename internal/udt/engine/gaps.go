@@ -25,6 +25,7 @@ type gap struct {
 // their fronts need looking at, and the receive buffer's bitmap says what is
 // still missing.
 type gaps struct {
+	q               *receiveQueue
 	fresh, reported buffer.Ring[gap]
 	// lateness is the most that a packet was seen to fall behind its successors.
 	lateness, latenessAt time.Duration
@@ -32,127 +33,121 @@ type gaps struct {
 	sent, arrived time.Duration
 }
 
-// addGap records that the packets from reached up to end are missing.
-func (c *Conn) addGap(at time.Duration, end uint64) {
-	for _, queue := range [...]*buffer.Ring[gap]{&c.gaps.fresh, &c.gaps.reported} {
-		for queue.Len() > 0 && queue.At(0).to <= c.receiver.next {
-			queue.Pop() // filled already, and only waiting for its turn to be found so
-		}
+// missingUpTo records that the packets from reached up to end are missing, if there are any.
+func (g *gaps) missingUpTo(at time.Duration, end uint64) {
+	if end > g.q.reached {
+		g.add(at, end)
 	}
-	c.gaps.fresh.Push(gap{c.receiver.reached, end, at})
-	c.receiver.reached = end
 }
 
-// noteLate learns from a packet that came after a later one. A repair carries
+func (g *gaps) add(at time.Duration, end uint64) {
+	for _, queue := range [...]*buffer.Ring[gap]{&g.fresh, &g.reported} {
+		for queue.Len() > 0 && queue.At(0).to <= g.q.next {
+			queue.Pop() // filled already, and only waiting to be found so
+		}
+	}
+	g.fresh.Push(gap{g.q.reached, end, at})
+	g.q.reached = end
+}
+
+// onLate learns from a packet that came after a later one. A retransmission carries
 // a new timestamp, so only a packet that really was overtaken counts.
-func (c *Conn) noteLate(at, sent time.Duration) {
-	g := &c.gaps
+func (g *gaps) onLate(at, sent time.Duration, bitsPerSecond float64) {
 	if sent > g.sent {
 		return
 	}
-	late := min((at-g.arrived)+(g.sent-sent), c.mostLateness())
+	late := min((at-g.arrived)+(g.sent-sent), g.mostLateness(bitsPerSecond))
 	if late >= g.lateness/2 {
 		g.lateness, g.latenessAt = max(g.lateness, late), at
 	}
 }
 
-// mostLateness keeps one stray packet from delaying every repair. On a slow
+// mostLateness keeps one stray packet from delaying every retransmission. On a slow
 // line a few packets take longer than a round trip.
-func (c *Conn) mostLateness() time.Duration {
-	most := max(c.hostRTT.mean(), 5*cc.SYN)
-	if c.arrivals.rate > 0 {
-		seconds := reorderPackets * 8 * float64(c.packetBytes()) / c.arrivals.rate
+func (g *gaps) mostLateness(bitsPerSecond float64) time.Duration {
+	most := max(g.q.hostRTT.mean(), 5*cc.SYN)
+	if bitsPerSecond > 0 {
+		seconds := reorderPackets * 8 * float64(g.q.packetBytes()) / bitsPerSecond
 		most = max(most, time.Duration(min(seconds, 2)*float64(time.Second)))
 	}
 	return most
 }
 
 // reorderWait is how long a gap is given to fill by itself.
-func (c *Conn) reorderWait() time.Duration {
-	return max(min(c.hostRTT.mean()/8, time.Millisecond), c.gaps.lateness+c.gaps.lateness/4)
+func (g *gaps) reorderWait() time.Duration {
+	return max(min(g.q.hostRTT.mean()/8, time.Millisecond), g.lateness+g.lateness/4)
 }
 
-// nakInterval is the time between reports of one gap. An xdpudt sender can
-// tell a repeat from a lost repair, so it is told often. Any other resends, and
+// nakInterval is the time between NAKs for one gap. An xdpudt sender can
+// tell a repeat from a lost retransmission, so it is told often. Any other resends, and
 // slows down, for each.
-func (c *Conn) nakInterval() time.Duration {
-	if c.session.Extended {
-		return max(c.hostRTT.mean()/4, time.Millisecond)
+func (g *gaps) nakInterval() time.Duration {
+	if g.q.session.Extended {
+		return max(g.q.hostRTT.mean()/4, time.Millisecond)
 	}
-	return c.hostRTT.bound() + 2*cc.SYN
+	return g.q.hostRTT.bound() + 2*cc.SYN
 }
 
 // repeatAt returns when a reported gap is due again. The repeats thin out
 // while the peer is silent, since each would say what the last one did.
-func (c *Conn) repeatAt(g *gap) time.Duration {
-	if silence := g.at - c.liveness.heardAt; silence >= 0 {
-		return g.at + max(c.nakInterval(), min(2*(cc.SYN+silence), time.Second))
+func (g *gaps) repeatAt(reportedAt, heardAt time.Duration) time.Duration {
+	if silence := reportedAt - heardAt; silence >= 0 {
+		return reportedAt + max(g.nakInterval(), min(2*(cc.SYN+silence), time.Second))
 	}
-	return g.at + c.nakInterval()
+	return reportedAt + g.nakInterval()
 }
 
-func (c *Conn) nakWake() time.Duration {
-	g, at := &c.gaps, Never
+func (g *gaps) wake(heardAt time.Duration) time.Duration {
+	at := Never
 	if g.fresh.Len() > 0 {
-		at = g.fresh.At(0).at + c.reorderWait()
+		at = g.fresh.At(0).at + g.reorderWait()
 	}
 	if g.reported.Len() > 0 {
-		at = min(at, c.repeatAt(g.reported.At(0)))
+		at = min(at, g.repeatAt(g.reported.At(0).at, heardAt))
 	}
 	return at
 }
 
-// sendNaks sends one NAK with as many of the due gaps as fit.
-func (c *Conn) sendNaks(now time.Duration, out Output) {
-	if now < c.nakWake() {
-		return
-	}
-	g := &c.gaps
-	if !c.session.Extended && c.acks.number == 0 {
-		// A NAK that comes before any rate sample drops libudt to 16 packets a second.
-		c.acks.dueAt, c.acks.confirm = now, true
-		c.sendAcks(now, out)
-	}
+// appendDue adds as many of the due gaps as fit to a NAK's list.
+func (g *gaps) appendDue(now, heardAt time.Duration, list []byte) []byte {
 	if now-g.latenessAt > reorderMemory {
 		g.lateness, g.latenessAt = g.lateness/2, now
 	}
-	// Repeats that are nearly due ride along, which saves packets and wake-ups.
-	wait, early, repeats := c.reorderWait(), c.nakInterval()/4, g.reported.Len()
-	list := c.scratch[:0]
-	for g.fresh.Len() > 0 && g.fresh.At(0).at+wait <= now && hasRoom(list) {
+	// Repeats that are nearly due go along, which saves packets and wake-ups.
+	wait, early := g.reorderWait(), g.nakInterval()/4
+	repeats := g.reported.Len()
+	for g.fresh.Len() > 0 && g.fresh.At(0).at+wait <= now && hasSpace(list) {
 		var missed uint64
-		list, missed = c.reportFront(now, &g.fresh, list)
-		c.traffic.PacketsMissed += missed
+		list, missed = g.reportFront(now, &g.fresh, list)
+		g.q.traffic.PacketsMissed += missed
 	}
-	for repeats > 0 && c.repeatAt(g.reported.At(0))-early <= now && hasRoom(list) {
+	for repeats > 0 && g.repeatAt(g.reported.At(0).at, heardAt)-early <= now && hasSpace(list) {
 		before := g.reported.Len()
 		var missed uint64
-		list, missed = c.reportFront(now, &g.reported, list)
+		list, missed = g.reportFront(now, &g.reported, list)
 		if missed == 0 || g.reported.Len() == before {
 			repeats--
 		}
 	}
-	if len(list) > 0 {
-		// A NAK that the link refuses is no worse than a lost one.
-		c.sendControl(out, wire.KindNak, 0, c.arrivals.echo-wire.ToMicros(c.gaps.lateness), list)
-	}
+	return list
 }
 
-func hasRoom(list []byte) bool { return len(list)+8 <= maxControlBytes }
+func hasSpace(list []byte) bool { return len(list)+8 <= maxControlBytes }
 
 // reportFront lists the first run that the queue's front gap still lacks, moves
 // that run to the back of the reported queue, and returns its length.
-func (c *Conn) reportFront(now time.Duration, queue *buffer.Ring[gap], list []byte) ([]byte, uint64) {
-	r, front := &c.receiver, queue.At(0)
+func (g *gaps) reportFront(now time.Duration, queue *buffer.Ring[gap], list []byte) ([]byte, uint64) {
+	r, front := g.q, queue.At(0)
 	from := r.buf.NextMissing(min(max(front.from, r.next), front.to), front.to)
 	to := r.buf.NextPresent(from, front.to)
-	if front.from = to; to == front.to {
+	front.from = to
+	if to == front.to {
 		queue.Pop()
 	}
 	if from == to {
 		return list, 0
 	}
-	c.gaps.reported.Push(gap{from, to, now})
-	isn := c.session.ReceiveISN
+	g.reported.Push(gap{from, to, now})
+	isn := g.q.session.ReceiveISN
 	return wire.AppendLoss(list, wire.Range{First: isn.Add(from), Last: isn.Add(to - 1)}), to - from
 }

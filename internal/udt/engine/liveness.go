@@ -12,221 +12,245 @@ const (
 	// confirmWait outlasts several of a libudt client's handshake repeats. Data
 	// that reaches it before our acceptance leaves it unusable.
 	confirmWait = time.Second
-	// maxQuiet keeps middleboxes open, and timestamps comparable, whatever the timeout.
-	maxQuiet = 20 * time.Second
-	// minQuiet is the first silence after data that is asked about. A receiver has
+	// minIdle is the first silence after data that is asked about. A receiver has
 	// no other way to learn of a restart, or to open a NAT's new mapping.
-	minQuiet = 500 * time.Millisecond
-	// unreadRetry spaces the looks at a timeout that waits only for the link to be read.
-	unreadRetry = time.Millisecond
-	// trimAfter is how long a connection keeps the memory of its last activity.
-	trimAfter = 3 * time.Second
-	// parkAfter pings have found a window shut before a sender is parked.
-	parkAfter = 6
+	minIdle = 500 * time.Millisecond
+	// keepAliveRepeats in one keepAliveInterval follow one that is not answered.
+	keepAliveRepeats = 8
 	// idleGrid lines up the timers of idle connections, so one wake-up serves many.
 	idleGrid = 100 * time.Millisecond
+	// trimAfter is how long a connection keeps the memory of its last activity.
+	trimAfter = 3 * time.Second
+	// unreadRetry spaces the looks at a timeout that waits only for the link to be read.
+	unreadRetry = time.Millisecond
+	// A stall needs stallTries failures of one packet, or of the probe timeout. stallTrips are
+	// added to its time, since recovery takes a few round trips, and behind a long queue each takes seconds.
+	stallTries, stallTrips = 4, 4
 )
 
-// liveness notices a peer that has gone. Only the end that has heard nothing
-// speaks up, and the answer serves both, so an idle connection costs two
-// packets per 0.4 PeerTimeout.
+// liveness gives up on a peer that is silent, that answers but takes nothing, or
+// that takes nothing after Close. Each of these timeouts is a countdown of probes,
+// and ends only once the link has been read for the answer to the last.
 //
-// A peer is not to blame for silence while nobody asked it anything, or while
-// we were too stalled to ask again.
+// Only the end that has heard nothing sends a keep-alive, and the answer serves
+// both, so an idle connection costs two packets per 0.4 PeerTimeout.
 type liveness struct {
-	heardAt time.Duration
-	askedAt time.Duration // by a keep-alive
-	// waitingSince is when the first unanswered question left, or Never.
+	*path
+	s       *sender
+	r       *receiver
+	closing *closing
+
+	heardAt  time.Duration
+	probedAt time.Duration // by a keep-alive
+	// waitingSince is when the first unanswered packet left, or Never.
 	waitingSince           time.Duration
 	checkedAt              time.Duration // the latest Transmit
 	holdUntil              time.Duration // nothing is sent before this, unless the peer speaks
 	silence, stall, linger countdown
 
-	challenge  wire.Token
-	challenged bool
+	challenge   wire.Token
+	responseDue bool
 }
 
-// Heard says that the host has other evidence that the peer is alive.
-func (c *Conn) Heard(now time.Duration) { c.heard(now) }
-
-// asked notes that something has left which the peer has to answer.
-func (l *liveness) asked(now time.Duration) { l.waitingSince = min(l.waitingSince, now) }
-
-// heard notes a valid packet from the peer.
-func (c *Conn) heard(now time.Duration) {
-	l := &c.liveness
-	if l.waitingSince != Never && c.session.Extended && now-l.waitingSince > c.quiet()+c.hostRTT.bound() {
-		c.recovery.stuckSince = now // that was an outage, and is no evidence of a stall
+func (l *liveness) init(now time.Duration, k *closing) {
+	*l = liveness{path: k.path, s: k.s, r: k.r, closing: k, heardAt: now, probedAt: now, waitingSince: Never}
+	if l.session.Unconfirmed {
+		l.holdUntil = now + confirmWait
 	}
-	l.heardAt, l.waitingSince, l.holdUntil = now, Never, 0
+}
+
+// expectAnswer notes that something has left which the peer has to answer.
+func (l *liveness) expectAnswer(now time.Duration) { l.waitingSince = min(l.waitingSince, now) }
+
+// Heard notes a valid packet from the peer, or other evidence of the host's that it is alive.
+func (l *liveness) Heard(now time.Duration) {
+	if l.waitingSince != Never && l.session.Extended && now-l.waitingSince > l.keepAliveInterval()+l.hostRTT.bound() {
+		l.s.recovery.stuckSince = now // that was an outage, and is no evidence of a stall
+	}
+	l.heardAt, l.waitingSince = now, Never
+	l.holdUntil = 0
 }
 
 // PeerStillShaking reports that the peer has repeated its handshake, so it does
 // not know yet that it is connected.
-func (c *Conn) PeerStillShaking(now time.Duration) {
-	if l := &c.liveness; l.holdUntil > 0 {
+func (l *liveness) PeerStillShaking(now time.Duration) {
+	if l.holdUntil > 0 {
 		l.heardAt, l.holdUntil = now, now+confirmWait
 	}
 }
 
+// Ask has an xdpudt peer asked for a sign of life now.
+func (l *liveness) Ask() {
+	if l.session.Extended {
+		l.s.acks.ping()
+	}
+}
+
 // Silent reports whether our packets have gone unanswered for a while.
-func (c *Conn) Silent() bool {
-	return c.recovery.expiries >= 2 && c.liveness.heardAt < c.recovery.timerFrom-minTimeout/2 ||
-		c.liveness.askedAt > c.liveness.heardAt+c.quiet()+c.quiet()/8
+func (l *liveness) Silent() bool {
+	r, interval := &l.s.recovery, l.keepAliveInterval()
+	return r.expiries >= 2 && l.heardAt < r.timerFrom-minTimeout/2 || l.probedAt > l.heardAt+interval+interval/keepAliveRepeats
 }
 
 // NeverAnswered reports whether data has flowed, one way or the other, and yet
 // the peer has never shown that it gets our packets.
-func (c *Conn) NeverAnswered() bool {
-	t := &c.traffic
-	return t.PacketsSent+t.PacketsReceived > 0 && c.pathRTT.least == 0 && t.BytesAcked == 0
+func (l *liveness) NeverAnswered() bool {
+	t := &l.traffic
+	return t.PacketsSent+t.PacketsReceived > 0 && l.pathRTT.least == 0 && t.BytesAcked == 0
 }
 
-// quiet is the silence after which we ask for a sign of life.
-func (c *Conn) quiet() time.Duration {
-	if c.cfg.PeerTimeout == 0 {
-		return maxQuiet
-	}
-	return min(c.cfg.PeerTimeout/5*2, maxQuiet)
+func (l *liveness) onChallenge(token wire.Token) { l.challenge, l.responseDue = token, true }
+
+func (l *liveness) sendResponse(out Output) {
+	l.responseDue = l.responseDue && !l.sendControl(out, wire.KindResponse, uint32(l.challenge>>32), wire.Micros(l.challenge), nil)
 }
 
-func (c *Conn) keepAliveAt() time.Duration {
-	l, quiet := &c.liveness, c.quiet()
-	again, since := max(quiet/8, min(c.hostRTT.mean()/4, quiet)), l.heardAt
-	if !c.session.Extended {
+// activeAt is when data last got through, either way, or zero if none has.
+func (l *liveness) activeAt() time.Duration { return max(l.r.ack.arrivedAt, l.s.recovery.progressAt) }
+
+func (l *liveness) keepAliveAt() time.Duration {
+	interval, since := l.keepAliveInterval(), l.heardAt
+	again := max(interval/keepAliveRepeats, min(l.hostRTT.mean()/4, interval))
+	if !l.session.Extended {
 		// libudt does not answer. It speaks once we have been silent for
 		// 300 ms or more, and that is also its only cue to resend a lost tail.
-		again = max(again, time.Second, 3*c.hostRTT.bound())
-		quiet, since = min(quiet, 2*again), min(since, l.askedAt)
+		again = max(again, time.Second, 3*l.hostRTT.bound())
+		interval, since = min(interval, 2*again), min(since, l.probedAt)
 	}
-	wait := quiet
-	if active := c.activeAt(); active > 0 && c.session.Extended {
-		wait = min(quiet, max(since-active, minQuiet, 4*c.hostRTT.bound())) // which doubles with each answer
+	wait := interval
+	if active := l.activeAt(); active > 0 && l.session.Extended {
+		wait = min(interval, max(since-active, minIdle, 4*l.hostRTT.bound())) // which doubles with each answer
 	}
-	at := max(since+wait, l.askedAt+again)
-	if quiet > 10*idleGrid {
+	at := max(since+wait, l.probedAt+again)
+	if interval > 10*idleGrid {
 		at += idleGrid - at%idleGrid
 	}
 	return at
 }
 
-func (c *Conn) sendKeepAlive(now time.Duration, out Output) {
-	if !c.probeDue(now) && now < c.keepAliveAt() {
+func (l *liveness) sendKeepAlive(now time.Duration, out Output) {
+	if !l.countTries(now) && now < l.keepAliveAt() {
 		return
 	}
-	c.liveness.askedAt = now
-	c.liveness.asked(now)
-	if c.session.Extended {
-		c.ping()
-		c.sendAck(now, out, false, 0)
-	} else if !c.checkWindow() {
-		c.sendSignal(out, wire.KindKeepAlive, 0)
+	l.probedAt = now
+	l.expectAnswer(now)
+	if l.session.Extended {
+		l.s.acks.ping()
+		l.s.acks.send(now, out, false, 0)
+	} else if !l.r.checkWindow() {
+		l.sendSignal(out, wire.KindKeepAlive, 0)
 	}
-	c.trim(now)
+	l.trim(now)
 }
 
-// activeAt is when data last got through, either way, or zero if none has.
-func (c *Conn) activeAt() time.Duration { return max(c.acks.arrivedAt, c.recovery.progressAt) }
-
-// trim frees what a connection no longer needs once it has gone idle.
-func (c *Conn) trim(now time.Duration) {
-	if now-c.activeAt() < trimAfter {
-		return
-	}
-	c.sender.buf.Trim()
-	c.sender.records.Trim()
-	c.sender.queueBytes = minQueueBytes
-	c.recovery.queue.Trim()
-	c.recovery.travelling.Trim()
-	c.recovery.unconfirmed.Trim()
-	c.outbox.messages.Trim()
-	c.receiver.buf.Trim()
-	c.acks.unconfirmed.Trim()
-	c.gaps.fresh.Trim()
-	c.gaps.reported.Trim()
-	c.inbox.ready.Trim()
-	c.arrivals.estimator.Reset()
-	if len(c.inbox.early) == 0 {
-		c.inbox.early = nil
-	}
-	c.mtu.partial = nil
-}
-
-// onPing answers an xdpudt peer, whose pings may take the place of our own keep-alives.
-func (c *Conn) onPing(now, at time.Duration, stamp wire.Micros) {
-	c.trim(now)
-	c.arrivals.noteStamp(stamp, at)
-	c.acks.dueAt = 0
-}
-
-// parked reports whether the peer's window has been shut for so long that only
-// the keep-alives ask after it. The peer announces its opening, and repeats that.
-func (c *Conn) parked() bool {
-	return c.session.Extended && c.peerWindowShut() && c.recovery.expiries >= parkAfter
-}
-
-// senderWake spares a sender that waits for a stalled reader its empty ticks.
-func (c *Conn) senderWake() time.Duration {
-	switch {
-	case c.control.news || !c.session.Extended || !c.peerWindowShut():
-		return min(c.controlWake(), c.recoveryWake())
-	case c.parked():
-		return Never
-	default:
-		return c.recoveryWake()
-	}
-}
-
-// probeDue counts the tries that are due, and reports whether one needs a probe.
+// countTries counts the tries that are due, and reports whether one needs a probe.
 // The last falls at the end of PeerTimeout, so that any shorter outage is survived.
 // libudt speaks only while we are silent, so it gets no probe but that one.
-func (c *Conn) probeDue(now time.Duration) bool {
-	l := &c.liveness
-	silence := l.silence.try(now, l.waitingSince, c.cfg.PeerTimeout)
-	stall := l.stall.try(now, c.stalledSince(), c.stallTimeout())
-	linger := l.linger.try(now, c.lingerFrom(), c.cfg.Linger)
+func (l *liveness) countTries(now time.Duration) bool {
+	silence := l.silence.try(now, l.waitingSince, l.cfg.PeerTimeout)
+	stall := l.stall.try(now, l.stalledSince(), l.stallTimeout())
+	linger := l.linger.try(now, l.lingerSince(), l.cfg.Linger)
 	last := silence && l.silence.done(l.waitingSince)
 	// A keep-alive that has left since the try before serves for this one.
-	unserved := now-l.askedAt >= c.cfg.PeerTimeout/countdownTries
-	return last || c.session.Extended && (silence && unserved || (stall || linger) && l.waitingSince == Never)
+	unserved := now-l.probedAt >= l.cfg.PeerTimeout/countdownTries
+	return last || l.session.Extended && (silence && unserved || (stall || linger) && l.waitingSince == Never)
 }
 
-// lostAt leaves a round trip for the answer to the last call. An estimate that
-// has gone wrong cannot put it off for long.
-func (c *Conn) lostAt() time.Duration {
-	trip := min((c.hostRTT.bound()+cc.SYN)/2, c.cfg.PeerTimeout) * 2
-	return c.liveness.silence.endAt(c.liveness.waitingSince, trip)
-}
-
-func (c *Conn) livenessWake() time.Duration {
-	l := &c.liveness
-	verdictAt := min(c.lostAt(), c.stallAt(), c.lingerAt())
-	if verdictAt <= l.checkedAt {
-		verdictAt = l.checkedAt + unreadRetry
+// trim frees what a connection no longer needs once it has gone idle.
+func (l *liveness) trim(now time.Duration) {
+	if now-l.activeAt() >= trimAfter {
+		l.s.trim()
+		l.r.trim()
+		l.s.acks.unconfirmed.Trim()
 	}
-	return min(c.keepAliveAt(), verdictAt, c.inbox.absenceWake(), l.silence.tryAt(l.waitingSince, c.cfg.PeerTimeout),
-		l.stall.tryAt(c.stalledSince(), c.stallTimeout()), l.linger.tryAt(c.lingerFrom(), c.cfg.Linger))
 }
 
-func (c *Conn) checkLiveness(now, readAt time.Duration) {
-	if c.closing.phase != phaseOpen {
+// lostAt leaves a round trip for the answer to the last probe. An estimate that
+// has gone wrong cannot put it off for long.
+func (l *liveness) lostAt() time.Duration {
+	return l.silence.endAt(l.waitingSince, min((l.hostRTT.bound()+cc.SYN)/2, l.cfg.PeerTimeout)*2)
+}
+
+// stalledSince returns since when the peer has taken nothing under an open window, or Never.
+func (l *liveness) stalledSince() time.Duration {
+	s, r := l.s, &l.s.recovery
+	switch {
+	case !s.awaitsPeer() || s.next >= s.peerLimit && s.acked == s.next && !s.finSent || r.parked():
+		return Never
+	case s.oldestResends() >= stallTries:
+		return r.stuckSince
+	}
+	return max(r.stuckSince, r.progressAt) // the oldest packet may queue behind retransmissions that do arrive
+}
+
+func (l *liveness) stallTimeout() time.Duration {
+	return l.cfg.PeerTimeout + min(l.cfg.PeerTimeout/2, Never-l.cfg.PeerTimeout)
+}
+
+// stallAt leaves a peer that owes us an answer to lostAt.
+func (l *liveness) stallAt() time.Duration {
+	if l.waitingSince != Never || l.s.oldestResends() < stallTries && l.s.recovery.expiries < stallTries {
+		return Never
+	}
+	return l.stall.endAt(l.stalledSince(), stallTrips*l.hostRTT.bound())
+}
+
+// stallError blames the packets' size if there is evidence for that.
+func (l *liveness) stallError() error {
+	s := l.s
+	narrow := s.mtu.bestBytes > 0 // a smaller probe passed where our packets did not
+	if !l.session.Extended {
+		// The peer hears our small control packets, and has seen no data since.
+		narrow = s.recovery.inferredAt <= s.recovery.stuckSince+l.hostRTT.bound()
+	}
+	if narrow && s.acked < s.next && int(s.record(s.acked).size)+l.cfg.OverheadBytes > MinMSS {
+		return fmt.Errorf("%w (ours have %d bytes; set a smaller MTU at both ends)", ErrNarrowPath, l.packetBytes())
+	}
+	return ErrDataDropped
+}
+
+// lingerSince does not hold it against the peer that our own pacing keeps data back.
+func (l *liveness) lingerSince() time.Duration {
+	if !l.r.closed || !l.s.awaitsPeer() && l.holdUntil == 0 {
+		return Never
+	}
+	return max(l.closing.closedAt, l.s.recovery.progressAt)
+}
+
+func (l *liveness) lingerTryAt() time.Duration { return l.linger.tryAt(l.lingerSince(), l.cfg.Linger) }
+func (l *liveness) lingerAt() time.Duration {
+	return l.linger.endAt(l.lingerSince(), l.hostRTT.bound())
+}
+
+func (l *liveness) wake() time.Duration {
+	giveUpAt := min(l.lostAt(), l.stallAt(), l.lingerAt())
+	if giveUpAt <= l.checkedAt {
+		giveUpAt = l.checkedAt + unreadRetry
+	}
+	return min(giveUpAt, l.keepAliveAt(), l.lingerTryAt(),
+		l.silence.tryAt(l.waitingSince, l.cfg.PeerTimeout), l.stall.tryAt(l.stalledSince(), l.stallTimeout()))
+}
+
+// check ends the connection if a timeout had passed when the link was read.
+func (l *liveness) check(now, readAt time.Duration) {
+	if l.closing.phase != phaseOpen {
 		return
 	}
-	c.liveness.checkedAt = now
-	c.forgetAbsentReader(now)
-	if now >= c.liveness.holdUntil {
-		c.liveness.holdUntil = 0
+	l.checkedAt = now
+	l.r.forgetAbsentReader(now)
+	if now >= l.holdUntil {
+		l.holdUntil = 0
 	} else {
-		c.liveness.linger.try(now, c.lingerFrom(), c.cfg.Linger)
+		l.linger.try(now, l.lingerSince(), l.cfg.Linger)
 	}
 	switch {
-	case readAt >= c.lostAt():
-		c.fail(now, fmt.Errorf("%w: no answer for %v", ErrPeerLost, c.cfg.PeerTimeout))
-	case readAt >= c.stallAt():
-		c.fail(now, c.stallError())
-	case readAt >= c.lingerAt():
-		c.fail(now, c.lingerError())
-	case c.session.Messages && c.messageOverflows():
-		c.fail(now, errOversize)
+	case readAt >= l.lostAt():
+		l.closing.reset(now, fmt.Errorf("%w: no answer for %v", ErrPeerLost, l.cfg.PeerTimeout))
+	case readAt >= l.stallAt():
+		l.closing.reset(now, l.stallError())
+	case readAt >= l.lingerAt():
+		l.closing.reset(now, fmt.Errorf("%w for %v (raise Config.Linger to wait longer)", ErrLingerExpired, l.cfg.Linger))
+	case l.session.Messages && l.r.messageOverflows():
+		l.closing.reset(now, errOversize)
 	}
 }

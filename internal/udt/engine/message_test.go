@@ -94,7 +94,7 @@ func TestAReaderThatStallsOnAWholeMessageGivesUpItsTurn(t *testing.T) {
 		t.Fatalf("short read: %v", err)
 	}
 	p.run(time.Second, nil)
-	if other := buffer.NewReceive(buffer.Owner{Budget: p.budgets[1], Messages: true}, 1456); !other.AskTurn() {
+	if other := buffer.NewReceive(buffer.Owner{Budget: p.budgets[1], Messages: true}, 1456); !other.AskReservation() {
 		t.Error("another connection gets no turn")
 	}
 	p.b.paused, p.scratch = false, make([]byte, len(data))

@@ -30,10 +30,6 @@ type outbox struct {
 	// skippedBytes of expired messages were never sent.
 	skippedBytes uint64
 	dropSent     bool // for the current message, since the last probe timeout
-
-	waitingBytes int    // size of a message that found no room
-	blocked      bool   // a writer has met the queue's limit
-	tickOffset   uint64 // the sender's offset one SYN ago
 }
 
 func (o *outbox) add(start, end uint64, expires time.Duration, inOrder bool) {
@@ -43,11 +39,10 @@ func (o *outbox) add(start, end uint64, expires time.Duration, inOrder bool) {
 	}
 	o.messages.Push(message{start: start, end: end, expires: expires, word: word})
 	o.count++
-	o.waitingBytes = 0
 }
 
-// sent records that packet n of the current message has left.
-func (o *outbox) sent(n uint64, word wire.MessageWord, bytes int) {
+// onSent records that packet n of the current message has left.
+func (o *outbox) onSent(n uint64, word wire.MessageWord, bytes int) {
 	m := o.messages.At(o.current)
 	if m.packets == 0 {
 		m.firstPacket, m.sentBefore = n, m.start-o.skippedBytes
@@ -72,26 +67,25 @@ func (o *outbox) find(word wire.MessageWord) *message {
 }
 
 // cutMessagePacket is cutPacket in message mode.
-func (c *Conn) cutMessagePacket(now time.Duration) ([]byte, wire.MessageWord) {
-	s, o := &c.sender, &c.outbox
-	if o.current == o.messages.Len() || now >= o.messages.At(o.current).expires {
+func (q *sendQueue) cutMessagePacket(now time.Duration) ([]byte, wire.MessageWord) {
+	m := q.outbox.messages.At(q.outbox.current)
+	if now >= m.expires {
 		return nil, 0
 	}
-	m := o.messages.At(o.current)
-	body, word := s.buf.Slice(s.offset, min(s.payloadBytes, int(m.end-s.offset))), m.word
-	if s.offset == m.start {
+	body, word := q.buf.Slice(q.offset, min(q.payloadBytes, int(m.end-q.offset))), m.word
+	if q.offset == m.start {
 		word |= wire.MessageFirst
 	}
-	if s.offset+uint64(len(body)) == m.end {
+	if q.offset+uint64(len(body)) == m.end {
 		word |= wire.MessageLast
 	}
 	return body, word
 }
 
 // expiryWake returns when expireMessages has work.
-func (c *Conn) expiryWake() time.Duration {
-	o := &c.outbox
-	if o.current == o.messages.Len() || o.dropSent && c.sender.next >= c.sender.peerLimit {
+func (q *sendQueue) expiryWake() time.Duration {
+	o := &q.outbox
+	if o.current == o.messages.Len() || o.dropSent && q.next >= q.peerLimit {
 		return Never
 	}
 	return o.messages.At(o.current).expires
@@ -102,58 +96,58 @@ func (c *Conn) expiryWake() time.Duration {
 // The receiver may have every packet of one that is partly sent, and would keep
 // them until the next message. So that message takes one more packet number,
 // for which only a message drop is ever sent. Any receiver then finds it
-// incomplete, and has to acknowledge that. Until the window has room for the
+// incomplete, and has to acknowledge that. Until the window has space for the
 // number, the message's last byte stays unsent in its place.
-func (c *Conn) expireMessages(now time.Duration, out Output) {
-	s, o := &c.sender, &c.outbox
-	for now >= c.expiryWake() {
+func (s *sender) expireMessages(now time.Duration, out Output) {
+	o := &s.outbox
+	for now >= s.expiryWake() {
 		m := o.messages.At(o.current)
-		c.giveUp(m)
+		s.giveUp(m)
 		o.skippedBytes += m.end - 1 - s.offset
 		s.offset = m.end - 1
 		if m.packets > 0 && s.next >= s.peerLimit {
-			c.sendDrop(now, out, m.word)
+			s.sendDrop(now, out, m.word)
 			o.dropSent = true
-			c.releaseAcked()
+			s.releaseAcked()
 			return
 		}
 		if m.packets > 0 {
 			if s.acked == s.next {
-				c.recovery.restart(now)
+				s.recovery.restart(now)
 			}
 			s.records.Push(record{offset: s.offset, word: m.word, sentAt: now})
 			s.next++
 			m.packets++
-			c.sendDrop(now, out, m.word) // if the link refuses it, it counts as lost
+			s.sendDrop(now, out, m.word) // if the link refuses it, it counts as lost
 		}
 		s.offset++
 		o.skippedBytes++
 		o.current++
 		o.dropSent = false
-		c.releaseAcked()
+		s.releaseAcked()
 	}
 }
 
-func (c *Conn) giveUp(m *message) {
+func (q *sendQueue) giveUp(m *message) {
 	if !m.givenUp {
 		m.givenUp = true
-		c.traffic.MessagesExpired++
+		q.traffic.MessagesExpired++
 	}
 }
 
 // expired reports whether a packet's message is past its time to live.
-func (c *Conn) expired(now time.Duration, rec *record) bool {
-	return c.session.Messages && now >= c.outbox.find(rec.word).expires
+func (q *sendQueue) expired(now time.Duration, rec *record) bool {
+	return q.session.Messages && now >= q.outbox.find(rec.word).expires
 }
 
 // sendDrop tells the peer to stop waiting for a message. It stands for a
-// repair of all its packets, and is repeated like one.
-func (c *Conn) sendDrop(now time.Duration, out Output, word wire.MessageWord) bool {
-	s, m := &c.sender, c.outbox.find(word)
-	from, to := max(m.firstPacket, s.acked), m.firstPacket+uint64(m.packets)
-	r := wire.Range{First: c.session.SendISN.Add(min(from, to-1)), Last: c.session.SendISN.Add(to - 1)}
+// retransmission of all its packets, and is repeated like one.
+func (q *sendQueue) sendDrop(now time.Duration, out Output, word wire.MessageWord) bool {
+	m := q.outbox.find(word)
+	from, to := max(m.firstPacket, q.acked), m.firstPacket+uint64(m.packets)
+	r := wire.Range{First: q.session.SendISN.Add(min(from, to-1)), Last: q.session.SendISN.Add(to - 1)}
 	send := func(r wire.Range) bool {
-		return c.sendControl(out, wire.KindDrop, uint32(word.Number()), 0, wire.AppendDrop(c.scratch[:0], r))
+		return q.sendControl(out, wire.KindDrop, uint32(word.Number()), 0, wire.AppendDrop(q.scratch[:0], r))
 	}
 	if r.Last < r.First { // libudt mishandles a range across the wrap
 		if !send(wire.Range{First: r.First, Last: wire.MaxSeq}) {
@@ -164,9 +158,9 @@ func (c *Conn) sendDrop(now time.Duration, out Output, word wire.MessageWord) bo
 	if !send(r) {
 		return false
 	}
-	c.giveUp(m)
+	q.giveUp(m)
 	for n := from; n < to; n++ {
-		s.record(n).markResent(now)
+		q.record(n).markResent(now)
 	}
 	return true
 }

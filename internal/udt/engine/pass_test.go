@@ -98,7 +98,7 @@ func TestAProofThatIsLostAfterALostGreetingIsRepeated(t *testing.T) {
 	p := passed(t)
 	dialled := p.a.session
 	p.a.filter, p.b.filter, p.b.toWrite = dropAll, dropAll, p.payloadOf(100)
-	p.must(time.Minute, "the listener stops asking", p.b.parked)
+	p.must(time.Minute, "the listener stops asking", p.b.recovery.parked)
 	p.a.Conn = New(p.now, p.a.cfg, dialled)
 	p.a.filter, p.b.filter = dropKind(wire.KindAck, 1), nil
 	p.must(10*p.rtt+minTimeout, "the greeting", func() bool { return len(p.a.got) == 100 })
@@ -116,7 +116,7 @@ func TestASlowListenerThatGivesNoPassGetsNoRiders(t *testing.T) {
 	}
 	_, greeting, _ := Accept(server, confirm, 0)
 	d.Receive(now, greeting)
-	if s, done, _ := d.Result(); !done || New(now, Config{}, s).riders.mostBytes > 0 {
+	if s, done, _ := d.Result(); !done || New(now, Config{}, s).acks.piggybackBytes > 0 {
 		t.Errorf("done %v with %+v", done, s)
 	}
 }

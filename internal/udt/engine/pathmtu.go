@@ -16,9 +16,11 @@ const (
 	// A narrowed connection tries larger packets again after firstRegrow, and
 	// then after twice as long each time, up to lastRegrow.
 	firstRegrow, lastRegrow = 2 * time.Second, 30 * time.Second
-	// probesPerRetry spaces probes, so that no queue or policer sees a burst.
-	probesPerRetry = 8
-	// leastRoundGap lets a policer earn room for a whole packet between rounds.
+	// probesPerTimeout spaces probes, so that no queue or policer sees a burst.
+	probesPerTimeout = 8
+	// searchGapTimeouts probe timeouts pass between two searches.
+	searchGapTimeouts = 8
+	// leastRoundGap lets a policer earn tokens for a whole packet between rounds.
 	leastRoundGap = 100 * time.Millisecond
 )
 
@@ -31,6 +33,7 @@ var padding [MaxMSS]byte
 // mtuSearch finds the largest packet that reaches an xdpudt peer. It does not
 // rely on ICMP, which is often filtered. Sizes are of payloads.
 type mtuSearch struct {
+	*path
 	nextAt             time.Duration // of the next probe, or Never
 	beganAt, endedAt   time.Duration
 	regrowAfter        time.Duration
@@ -40,41 +43,38 @@ type mtuSearch struct {
 	probedBytes        int // the last size tried in this round, or zero between rounds
 	bestBytes, answers int // the largest size confirmed in this search, and how often
 	answerBytes        int // the largest probe from the peer that awaits our answer
-
-	// The one packet being put together from fragments.
-	partial    []byte
-	partialSeq wire.Seq
 }
 
-// suspectMTU starts a search if a packet keeps getting lost.
-func (c *Conn) suspectMTU(now time.Duration, rec *record) {
-	m, silent := &c.mtu, c.recovery.progressAt+c.hostRTT.bound() < now
-	if c.session.Extended && (rec.resends >= 2*suspectResends || rec.resends >= suspectResends && silent) && m.rounds == 0 &&
-		int(rec.size)+c.cfg.OverheadBytes > MinMSS && c.session.PayloadBytes >= MinMSS-MSSOverhead &&
-		c.recovery.stuckSince+c.hostRTT.bound() < now && now-m.endedAt > 8*c.retryAfter(0) {
-		m.nextAt, m.smallBytes, m.suspectBytes = now, 0, min(int(rec.size), c.sender.payloadBytes)
+// suspect starts a search if a packet that was just retransmitted keeps getting lost.
+func (m *mtuSearch) suspect(now time.Duration, rec *record, progressAt, stuckSince time.Duration) {
+	silent := progressAt+m.hostRTT.bound() < now
+	if m.session.Extended && (rec.resends >= 2*suspectResends || rec.resends >= suspectResends && silent) && m.rounds == 0 &&
+		int(rec.size)+m.cfg.OverheadBytes > MinMSS && m.session.PayloadBytes >= MinMSS-MSSOverhead &&
+		stuckSince+m.hostRTT.bound() < now && now-m.endedAt > searchGapTimeouts*m.probeTimeout(0) {
+		m.nextAt = now
+		m.smallBytes, m.suspectBytes = 0, min(int(rec.size), m.payloadBytes)
 	}
 }
 
-// noteArrived takes bytes reported with the answer to a packet sent at sentAt.
+// onDelivered takes bytes reported with the answer to a packet sent at sentAt.
 // It ends a search once small packets cannot account for what has arrived.
-func (c *Conn) noteArrived(now, sentAt time.Duration, bytes int) {
-	if m := &c.mtu; m.rounds > 0 && m.suspectBytes > 0 && sentAt >= m.beganAt+c.hostRTT.mean() {
-		if m.smallBytes -= bytes; m.smallBytes <= -m.suspectBytes {
-			c.endSearch(now, c.sender.payloadBytes)
+func (m *mtuSearch) onDelivered(now, sentAt time.Duration, bytes int) {
+	if m.rounds > 0 && m.suspectBytes > 0 && sentAt >= m.beganAt+m.hostRTT.mean() {
+		m.smallBytes -= bytes
+		if m.smallBytes <= -m.suspectBytes {
+			m.endSearch(now, m.payloadBytes)
 		}
 	}
 }
 
-func (m *mtuSearch) noteSent(bytes int) {
+func (m *mtuSearch) onSent(bytes int) {
 	if bytes < m.suspectBytes {
 		m.smallBytes += bytes
 	}
 }
 
-func (c *Conn) sendProbes(now time.Duration, out Output) {
-	m := &c.mtu
-	if m.answerBytes > 0 && c.sendSignal(out, wire.KindProbeAck, uint32(m.answerBytes)) {
+func (m *mtuSearch) sendProbes(now time.Duration, out Output) {
+	if m.answerBytes > 0 && m.sendSignal(out, wire.KindProbeAck, uint32(m.answerBytes)) {
 		m.answerBytes = 0
 	}
 	if now < m.nextAt {
@@ -83,50 +83,53 @@ func (c *Conn) sendProbes(now time.Duration, out Output) {
 	if m.probedBytes == 0 {
 		switch {
 		case m.rounds >= leastRounds && m.answers >= 2:
-			c.endSearch(now, m.bestBytes)
+			m.endSearch(now, m.bestBytes)
 			return
 		case m.rounds == mostRounds: // the path is down or lossy rather than narrow
-			c.endSearch(now, c.sender.payloadBytes)
+			m.endSearch(now, m.payloadBytes)
 			return
 		case m.rounds == 0:
 			m.beganAt = now
 		}
 		m.rounds++
 	}
-	m.nextAt = now + max(c.retryAfter(0), leastRoundGap)
-	if m.probedBytes = c.nextProbeBytes(); m.probedBytes > 0 {
-		c.sendControl(out, wire.KindProbe, 0, 0, padding[:m.probedBytes])
-		m.nextAt = now + c.retryAfter(0)/probesPerRetry
+	m.nextAt = now + max(m.probeTimeout(0), leastRoundGap)
+	m.probedBytes = m.nextProbeBytes()
+	if m.probedBytes > 0 {
+		m.sendControl(out, wire.KindProbe, 0, 0, padding[:m.probedBytes])
+		m.nextAt = now + m.probeTimeout(0)/probesPerTimeout
 	}
 }
 
 // nextProbeBytes goes from the agreed size down to the best so far, and then returns zero.
-func (c *Conn) nextProbeBytes() int {
-	m := &c.mtu
+func (m *mtuSearch) nextProbeBytes() int {
 	if m.probedBytes == 0 {
-		return c.session.PayloadBytes
+		return m.session.PayloadBytes
 	}
 	// Most searches follow plain bad luck, and the first probe ends those.
-	if m.rounds == 1 && c.sender.payloadBytes == c.session.PayloadBytes {
+	if m.rounds == 1 && m.payloadBytes == m.session.PayloadBytes {
 		return 0
 	}
 	for _, mtu := range commonMTUs {
-		if size := mtu - c.cfg.OverheadBytes; size < m.probedBytes && size >= m.bestBytes {
+		if size := mtu - m.cfg.OverheadBytes; size < m.probedBytes && size >= m.bestBytes {
 			return size
 		}
 	}
 	return 0
 }
 
-func (c *Conn) onProbeAck(now time.Duration, size uint32) bool {
-	m := &c.mtu
-	if size > uint32(c.session.PayloadBytes) || int(size)+c.cfg.OverheadBytes < MinMSS || size <= wire.FragmentBytes {
+func (m *mtuSearch) onProbe(bytes int) {
+	m.answerBytes = max(m.answerBytes, min(bytes, m.session.PayloadBytes))
+}
+
+func (m *mtuSearch) onProbeAck(now time.Duration, size uint32) bool {
+	if size > uint32(m.session.PayloadBytes) || int(size)+m.cfg.OverheadBytes < MinMSS || size <= wire.FragmentBytes {
 		return false
 	}
 	switch bytes := int(size); {
 	case m.rounds == 0:
-	case bytes == c.session.PayloadBytes:
-		c.endSearch(now, bytes)
+	case bytes == m.session.PayloadBytes:
+		m.endSearch(now, bytes)
 	case bytes > m.bestBytes:
 		m.bestBytes, m.answers = bytes, 1
 	case bytes == m.bestBytes:
@@ -135,69 +138,39 @@ func (c *Conn) onProbeAck(now time.Duration, size uint32) bool {
 	return true
 }
 
-func (c *Conn) endSearch(now time.Duration, payloadBytes int) {
-	m := &c.mtu
+func (m *mtuSearch) endSearch(now time.Duration, payloadBytes int) {
 	if m.suspectBytes == 0 {
 		// Packets of today's size are getting through, whatever became of the probes.
-		payloadBytes = max(payloadBytes, c.sender.payloadBytes)
+		payloadBytes = max(payloadBytes, m.payloadBytes)
 	}
-	if payloadBytes < c.sender.payloadBytes {
+	if payloadBytes < m.payloadBytes {
 		m.regrowAfter = firstRegrow
 	}
-	c.sender.payloadBytes = payloadBytes
-	m.rounds, m.suspectBytes, m.probedBytes, m.bestBytes, m.answers = 0, 0, 0, 0, 0
-	m.endedAt, m.nextAt = now, Never
-	if payloadBytes < c.session.PayloadBytes {
+	m.payloadBytes = payloadBytes
+	*m = mtuSearch{path: m.path, nextAt: Never, endedAt: now, regrowAfter: m.regrowAfter, answerBytes: m.answerBytes}
+	if payloadBytes < m.session.PayloadBytes {
 		m.nextAt, m.regrowAfter = now+m.regrowAfter, min(2*m.regrowAfter, lastRegrow)
 	}
 }
 
-// sendFragments resends a packet that no longer fits the path.
-func (c *Conn) sendFragments(now time.Duration, out Output, n uint64, word wire.MessageWord, payload []byte) bool {
-	wire.Header{
-		Lead: uint32(wire.KindFragment), Info: uint32(c.session.SendISN.Add(n)),
-		Stamp: c.stamp(now), Dest: c.session.PeerID,
-	}.Put(&c.head)
+// sendFitted retransmits a packet, in fragments if it no longer fits the path.
+func (m *mtuSearch) sendFitted(out Output, data wire.Header, payload []byte) bool {
+	if len(payload) <= m.payloadBytes {
+		sent := m.sendData(out, data, payload)
+		if sent {
+			m.onSent(len(payload))
+		}
+		return sent
+	}
+	head := wire.Header{Lead: uint32(wire.KindFragment), Info: data.Lead, Stamp: data.Stamp, Dest: data.Dest}
 	for offset := 0; offset < len(payload); {
-		end := min(offset+c.sender.payloadBytes-wire.FragmentBytes, len(payload))
-		f := wire.Fragment{Word: word, Size: uint16(len(payload)), Offset: uint16(offset)}
-		if !out.Send(f.Append(append(c.scratch[:0], c.head[:]...)), payload[offset:end]) {
+		end := min(offset+m.payloadBytes-wire.FragmentBytes, len(payload))
+		f := wire.Fragment{Word: wire.MessageWord(data.Info), Size: uint16(len(payload)), Offset: uint16(offset)}
+		if !out.Send(f.Append(head.Append(m.scratch[:0])), payload[offset:end]) {
 			return false
 		}
-		c.mtu.noteSent(end - offset)
+		m.onSent(end - offset)
 		offset = end
 	}
 	return true
-}
-
-// onFragment puts together the pieces of one packet, which must come in order.
-func (c *Conn) onFragment(now time.Duration, in *Input, h wire.Header, body []byte) bool {
-	m, seq := &c.mtu, wire.Seq(h.Info)
-	f, piece, ok := wire.ParseFragment(body)
-	if !ok || seq > wire.MaxSeq || int(f.Size) > c.session.PayloadBytes {
-		return false
-	}
-	if f.Offset == 0 {
-		m.partial, m.partialSeq = m.partial[:0], seq
-	} else if seq != m.partialSeq || int(f.Offset) != len(m.partial) {
-		return true
-	}
-	if m.partial = append(m.partial, piece...); len(m.partial) < int(f.Size) {
-		return true
-	}
-	return c.onData(now, in, wire.Header{Lead: uint32(seq), Info: uint32(f.Word), Stamp: h.Stamp}, m.partial)
-}
-
-// narrowPathSuspected reports whether there is evidence that the path drops
-// packets for their size.
-func (c *Conn) narrowPathSuspected() bool {
-	s, r := &c.sender, &c.recovery
-	if s.acked == s.next || int(s.record(s.acked).size)+c.cfg.OverheadBytes <= MinMSS {
-		return false
-	}
-	if c.session.Extended {
-		return c.mtu.bestBytes > 0 // a smaller probe passed where ours did not
-	}
-	// The peer hears our small control packets, and has seen no data since.
-	return r.inferredAt <= r.stuckSince+c.hostRTT.bound()
 }

@@ -204,7 +204,7 @@ func TestMutatedPacketsCauseNoPanicStallOrGrowth(t *testing.T) {
 		p.b.mutate(r, pick(r, 1, 5))
 		bounded := func() {
 			for _, e := range [...]*end{p.a, p.b} {
-				if held := e.gaps.fresh.Len() + e.gaps.reported.Len() + e.recovery.queue.Len(); held > 2*s.window {
+				if held := e.gaps.fresh.Len() + e.gaps.reported.Len() + e.recovery.lost.Len(); held > 2*s.window {
 					t.Fatalf("%d list entries for a window of %d", held, s.window)
 				}
 			}

@@ -152,10 +152,10 @@ func TestAHostBurstSavesTurnsAndKeepsTheRate(t *testing.T) {
 	p.a.quota.MinBurstPackets = burst
 	p.a.toWrite = p.payloadOf(8e6)
 	p.run(time.Second, nil)
-	before, updates, updatedAt := p.a.traffic.PacketsSent, 0, p.a.control.updatedAt
+	before, updates, updatedAt := p.a.traffic.PacketsSent, 0, p.a.congestion.updatedAt
 	p.run(seconds*time.Second, func() bool {
-		if p.a.control.updatedAt != updatedAt {
-			updates, updatedAt = updates+1, p.a.control.updatedAt
+		if p.a.congestion.updatedAt != updatedAt {
+			updates, updatedAt = updates+1, p.a.congestion.updatedAt
 		}
 		return false
 	})

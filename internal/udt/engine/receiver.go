@@ -11,127 +11,215 @@ import (
 // plainMinWindow is the least window that libudt advertises or copes with.
 const plainMinWindow = 2
 
-// receiver stores packets.
+// receiveQueue holds the peer's packets until they are read.
 // buf.Head() <= next <= reached <= granted always holds.
+type receiveQueue struct {
+	*path
+	buf         buffer.Receive
+	next        uint64 // first packet not received
+	reached     uint64 // first packet beyond all seen or known to be missing
+	granted     uint64 // first packet beyond every window advertised
+	refused     uint64 // first packet beyond all dropped for want of space
+	unreadBytes int64
+}
+
+// number returns the peer's packet that a sequence number stands for, which may be negative.
+func (q *receiveQueue) number(seq wire.Seq) int64 { return seq.Number(q.session.ReceiveISN, q.next) }
+
+// receiver is the receiving half of a connection. window.go has its flow control.
 type receiver struct {
-	buf     buffer.Receive
-	next    uint64 // first packet not received
-	reached uint64 // first packet beyond all seen or known to be missing
-	granted uint64 // first packet beyond every window advertised
-	refused uint64 // first packet beyond all dropped for want of room
-	// allowance is how many packets may be held. It follows what the path
-	// needs, so that a slow reader does not fill maxWindow.
-	allowance, maxWindow uint64
-	unreadBytes          int64
-	// earnedBytes is twice what the reader has taken of late.
-	earnedBytes float64
-	// behind is true from when more waits than it has earned until it has read all.
-	behind bool
+	receiveQueue
+	window   window
+	gaps     gaps
+	arrivals arrivals
+	inbox    inbox
+	ack      ackTimer
+
+	// The one packet being put together from fragments.
+	partial    []byte
+	partialSeq wire.Seq
+
+	finReceived bool
+	final       uint64 // where the peer's stream ends, if finReceived
+	// closedUnread is true if the application closed on data that it had not read.
+	closed, closedUnread bool
+	failure              error // of the connection
+}
+
+func (r *receiver) init(now time.Duration, p *path) {
+	r.path = p
+	r.buf = buffer.NewReceive(buffer.Owner{Budget: p.cfg.ReceiveBudget, Messages: p.session.Messages, Wake: p.cfg.Wake}, p.payloadBytes)
+	r.granted = initialWindow(p.packetBytes(), p.session.Window)
+	r.window = window{tuned: r.granted, most: uint64(p.session.Window), advertised: r.granted}
+	if !p.session.Extended {
+		r.granted = uint64(p.session.Window) // a plain peer starts from the window in our handshake
+	}
+	r.gaps = gaps{q: &r.receiveQueue}
+	r.inbox = inbox{q: &r.receiveQueue}
+	r.ack = ackTimer{path: p, dueAt: Never, everyBytes: 2 * p.payloadBytes}
+	if p.session.Proves {
+		r.ack.dueAt = now + proofDelay
+	}
 }
 
 // onData reports whether the packet was valid.
-func (c *Conn) onData(now time.Duration, in *Input, h wire.Header, body []byte) bool {
-	r := &c.receiver
-	number := wire.Seq(h.Lead).Number(c.session.ReceiveISN, r.next)
-	if number < 0 || len(body) == 0 || len(body) > c.session.PayloadBytes ||
-		number >= int64(r.granted)+plainMinWindow || c.closing.peerFin && number >= int64(c.closing.final) {
+func (r *receiver) onData(now time.Duration, in *Input, h wire.Header, payload []byte) bool {
+	number := r.number(wire.Seq(h.Lead))
+	if number < 0 || len(payload) == 0 || len(payload) > r.session.PayloadBytes ||
+		number >= int64(r.granted)+plainMinWindow || r.finReceived && number >= int64(r.final) {
 		return false
 	}
-	n := uint64(number)
-	c.traffic.PacketsReceived++
-	sent := c.noteArrival(in, n, h.Stamp, len(body))
+	n, word := uint64(number), wire.MessageWord(h.Info)
+	r.traffic.PacketsReceived++
+	sent := r.arrivals.onData(in, n+uint64(r.session.ReceiveISN%pairInterval), h.Stamp, len(payload)+r.cfg.OverheadBytes)
 
 	outcome := buffer.Duplicate
 	switch {
-	case c.closing.closed:
-		c.acks.soon(in.At + c.ackDelay()) // the answer says that we have closed
+	case r.closed:
+		r.ack.dueAt = min(r.ack.dueAt, in.At+r.ackDelay()) // the answer says that we have closed
 		return true
-	case n >= r.granted, r.behind && !c.session.Extended && n >= max(c.acks.limit, r.reached):
+	case n >= r.granted, r.window.behind && !r.session.Extended && n >= max(r.window.advertised, r.reached):
 		// A plain peer is never told of a window under two packets, and would creep on.
 		outcome = buffer.NoRoom
 	case n >= r.next:
-		outcome = r.buf.Put(n, body, h.Info, c.session.Messages && c.completes(n, wire.MessageWord(h.Info)))
+		outcome = r.buf.Put(n, payload, h.Info, r.session.Messages && r.inbox.completes(n, word))
 	}
 	switch outcome {
 	case buffer.Duplicate:
-		c.traffic.Duplicates++
-		c.noteLate(in.At, sent)
+		r.traffic.Duplicates++
+		r.gaps.onLate(in.At, sent, r.arrivals.rate)
 	case buffer.NoRoom:
-		c.traffic.BufferDrops++
+		r.traffic.BufferDrops++
 		r.refused = max(r.refused, n+1)
 	case buffer.Stored:
-		c.traffic.BytesReceived += uint64(len(body))
-		r.unreadBytes += int64(len(body))
+		r.traffic.BytesReceived += uint64(len(payload))
+		r.unreadBytes += int64(len(payload))
 		if n < r.reached {
-			c.noteLate(in.At, sent)
+			r.gaps.onLate(in.At, sent, r.arrivals.rate)
 		} else {
-			c.gaps.sent, c.gaps.arrived = sent, in.At
+			r.gaps.sent, r.gaps.arrived = sent, in.At
 		}
-		c.filled(in.At, n, n+1)
-		if c.session.Messages {
-			c.sortMessages(n, wire.MessageWord(h.Info))
+		r.onFilled(in.At, n)
+		if r.session.Messages {
+			r.inbox.onStored(n, word)
 		}
-		c.riders.takenAt = now
-		c.acks.stored(in, len(body), c.awaitsAnswer(len(body)))
+		r.ack.onStored(now, in, len(payload))
 	}
-	if c.acks.dueAt == Never && c.riders.conversing {
-		c.scheduleAck(now) // the application has had no time to answer yet
-	} else if c.acks.dueAt == Never {
-		c.scheduleAck(in.At)
+	if r.ack.dueAt == Never && r.ack.conversing {
+		r.ack.schedule(now) // the application has had no time to answer yet
+	} else if r.ack.dueAt == Never {
+		r.ack.schedule(in.At)
 	}
 	return true
 }
 
-// filled accounts for the slots in [from, to), which are now all present.
-func (c *Conn) filled(at time.Duration, from, to uint64) {
-	r := &c.receiver
-	if from > r.reached {
-		c.addGap(at, from)
-	}
-	r.reached = max(r.reached, to)
-	if from <= r.next {
-		r.next = r.buf.NextMissing(max(to, r.next), r.reached)
+// onFilled accounts for packet n, which is now present.
+func (r *receiver) onFilled(at time.Duration, n uint64) {
+	r.gaps.missingUpTo(at, n)
+	r.reached = max(r.reached, n+1)
+	if n <= r.next {
+		r.next = r.buf.NextMissing(max(n+1, r.next), r.reached)
 	}
 }
 
-// Readable reports whether a read would not have to wait.
-func (c *Conn) Readable() bool { return c.hasData() || c.readErr() != nil }
-
-func (c *Conn) hasData() bool {
-	if c.session.Messages {
-		return c.inbox.ready.Len() > 0 && !c.closing.closed
+// onFragment puts together the pieces of one packet, which must come in order.
+func (r *receiver) onFragment(now time.Duration, in *Input, h wire.Header, body []byte) bool {
+	seq := wire.Seq(h.Info)
+	f, piece, ok := wire.ParseFragment(body)
+	if !ok || seq > wire.MaxSeq || int(f.Size) > r.session.PayloadBytes {
+		return false
 	}
-	return c.receiver.buf.Head() < c.receiver.next && !c.closing.closed
+	if f.Offset == 0 {
+		r.partial, r.partialSeq = r.partial[:0], seq
+	} else if seq != r.partialSeq || int(f.Offset) != len(r.partial) {
+		return true
+	}
+	r.partial = append(r.partial, piece...)
+	return len(r.partial) < int(f.Size) || r.onData(now, in, wire.Header{Lead: uint32(seq), Info: uint32(f.Word), Stamp: h.Stamp}, r.partial)
+}
+
+// onFlags takes what an extended ACK says about the peer's stream.
+func (r *receiver) onFlags(at time.Duration, stamp wire.Micros, a *wire.Ack) {
+	r.arrivals.peerVerified, r.arrivals.peerTells = a.Flags.Verified()
+	r.inbox.peerHolds = a.Flags&wire.FlagHeld != 0
+	if a.Flags&wire.FlagPing != 0 {
+		r.arrivals.onStamp(stamp, at)
+		r.ack.dueAt = 0
+	}
+	number := r.number(a.SendNext)
+	if a.Flags&(wire.FlagPing|wire.FlagFin) == 0 || number < int64(r.reached) || number > int64(r.granted) || r.finReceived {
+		return
+	}
+	// The peer has sent the packets before end. Those that there is no space for are asked for once there is.
+	end := uint64(number)
+	if end > r.reached && !r.closed {
+		r.gaps.missingUpTo(at, min(end, r.windowLimit()))
+		r.refused = max(r.refused, end)
+	}
+	if a.Flags&wire.FlagFin != 0 {
+		r.finReceived, r.final = true, end
+	}
+}
+
+func (r *receiver) receivedAll() bool { return r.finReceived && r.next >= r.final }
+
+// Readable reports whether a read would not have to wait.
+func (r *receiver) Readable() bool { return r.hasData() || r.readErr() != nil }
+
+func (r *receiver) hasData() bool {
+	if r.session.Messages {
+		return r.inbox.ready.Len() > 0 && !r.closed
+	}
+	return r.buf.Head() < r.next && !r.closed
 }
 
 // readErr is what a reader gets after the last byte that arrived.
-func (c *Conn) readErr() error {
+func (r *receiver) readErr() error {
 	switch {
-	case c.closing.closed:
+	case r.closed:
 		return ErrAborted
-	case c.receivedAll():
+	case r.receivedAll():
 		return io.EOF
-	default:
-		return c.closing.err
 	}
+	return r.failure
 }
 
 // Peek lends the next bytes of a stream. With none it returns the stream's
 // end, or nil if the reader has to wait. Otherwise the caller may read them
 // while other methods run, and must Consume before it peeks again.
-func (c *Conn) Peek() ([]byte, error) {
-	if !c.hasData() {
-		return nil, c.readErr()
+func (r *receiver) Peek() ([]byte, error) {
+	if !r.hasData() {
+		return nil, r.readErr()
 	}
-	return c.receiver.buf.Peek(c.receiver.next), nil
+	return r.buf.Peek(r.next), nil
 }
 
 // Consume frees the first n bytes that Peek lent.
-func (c *Conn) Consume(n int) {
-	if c.closing.closed {
-		return
+func (r *receiver) Consume(n int) {
+	if !r.closed {
+		r.buf.Consume(n)
+		r.unreadBytes -= int64(n)
+		r.onRead(n)
 	}
-	c.receiver.buf.Consume(n)
-	c.receiver.unreadBytes -= int64(n)
-	c.taken(n)
+}
+
+// close discards what has not been read, and whatever arrives later.
+func (r *receiver) close() {
+	// Part of a message that is left at the end of the stream has expired, and is not unread data.
+	r.closedUnread = r.hasData() || r.unreadBytes > 0 && !r.receivedAll()
+	r.closed, r.unreadBytes = true, 0
+	r.buf.Abandon()
+	r.gaps, r.inbox = gaps{q: &r.receiveQueue}, inbox{q: &r.receiveQueue}
+}
+
+func (r *receiver) trim() {
+	r.buf.Trim()
+	r.gaps.fresh.Trim()
+	r.gaps.reported.Trim()
+	r.inbox.ready.Trim()
+	r.arrivals.estimator.Reset()
+	if len(r.inbox.early) == 0 {
+		r.inbox.early = nil
+	}
+	r.partial = nil
 }

@@ -1,7 +1,6 @@
 package engine
 
 import (
-	"math"
 	"time"
 
 	"github.com/xdpudt/xdpudt/cc"
@@ -9,37 +8,38 @@ import (
 )
 
 const (
-	// minTimeout keeps a scheduling hiccup on a short path from reaching the
-	// controller as a timeout. It is TCP's figure.
+	// minTimeout keeps a scheduling hiccup on a short path from counting as a
+	// retransmission timeout. It is TCP's figure.
 	minTimeout = 200 * time.Millisecond
 	// pingsPerExpiry keep the doubling timer from adding as much again to an outage.
 	pingsPerExpiry = 4
-	// maxBlind bounds the packets resent to a plain peer on a guess.
-	maxBlind = 1024
+	// parkAfter pings have found a window shut before a sender is parked.
+	parkAfter = 6
+	// maxGuess bounds the packets resent to a plain peer on a guess.
+	maxGuess = 1024
 )
 
-type repair struct {
+type retransmission struct {
 	packet uint64
-	at     time.Duration
-}
-
-// journey is a repair on its way.
-type journey struct {
 	sentAt time.Duration
 	bytes  uint16
 }
 
-// recovery resends what was lost and runs the retransmission timer.
+// recovery keeps the packets that were lost, and runs the probe timeout.
 //
-// With an xdpudt peer the timer only sends a ping, and the peer's NAKs say
+// With an xdpudt peer the timeout only sends a ping, and the peer's NAKs say
 // what is missing, so no packet is resent on a guess. libudt sends each NAK
 // once, so for a plain peer the timer watches the first unacknowledged packet.
 type recovery struct {
-	queue      buffer.Ring[uint64] // packets to resend
-	forced     int                 // how many of them may ignore the window
-	travelling buffer.Ring[journey]
-	// landedBytes of repairs have left the network since the controller was told.
-	landedBytes uint64
+	*path
+	q          *sendQueue
+	congestion *congestion
+
+	lost     buffer.Ring[uint64] // packets to retransmit
+	forced   int                 // how many of them may ignore the window
+	inFlight buffer.Ring[retransmission]
+	// passedBytes of retransmissions have left the network since the controller was told.
+	passedBytes uint64
 
 	timerFrom  time.Duration // the last progress or expiry
 	progressAt time.Duration
@@ -47,207 +47,171 @@ type recovery struct {
 	pingedAt   time.Duration
 	expiries   int // in a row
 
-	ack2    uint32
-	ack2Due bool
-	report  lastReport
-
 	// The rest serves plain peers only.
-	unconfirmed   buffer.Ring[repair]
-	repairedBelow uint64 // no packet from here on has been resent
-	inferredAt    time.Duration
-	blind         uint64 // size of the last guess
-	blindEnd      uint64
+	unconfirmed     buffer.Ring[retransmission]
+	resentBelow     uint64 // no packet from here on has been resent
+	inferredAt      time.Duration
+	guess, guessEnd uint64 // the size of the last guess, and the packet after it
 }
 
-func (r *recovery) progress(now time.Duration) { r.timerFrom, r.progressAt, r.expiries = now, now, 0 }
+func (r *recovery) reset() {
+	*r = recovery{path: r.path, q: r.q, congestion: r.congestion, progressAt: r.progressAt}
+}
+
+func (r *recovery) progress(now time.Duration) {
+	r.timerFrom, r.progressAt = now, now
+	r.expiries = 0
+}
 
 func (r *recovery) restart(now time.Duration) {
 	r.progress(now)
 	r.stuckSince = now
 }
 
-// land stops counting the repairs sent before t as in flight.
-func (r *recovery) land(t time.Duration) {
-	for r.travelling.Len() > 0 && r.travelling.At(0).sentAt < t {
-		r.landedBytes += uint64(r.travelling.Pop().bytes)
+// onAcked follows an advance of the cumulative acknowledgement.
+func (r *recovery) onAcked(now time.Duration) {
+	for r.lost.Len() > 0 && *r.lost.At(0) < r.q.acked {
+		r.lost.Pop()
+	}
+	r.restart(now)
+}
+
+// pass stops counting the retransmissions sent before t as in flight.
+func (r *recovery) pass(t time.Duration) {
+	for r.inFlight.Len() > 0 && r.inFlight.At(0).sentAt < t {
+		r.passedBytes += uint64(r.inFlight.Pop().bytes)
 	}
 }
 
-func (r *recovery) takeLanded() (bytes uint64) {
-	bytes, r.landedBytes = r.landedBytes, 0
+func (r *recovery) takePassed() (bytes uint64) {
+	bytes, r.passedBytes = r.passedBytes, 0
 	return bytes
 }
 
-// queueRepair reports whether packet n was not queued already.
-func (c *Conn) queueRepair(n uint64) bool {
-	rec := c.sender.record(n)
+// markLost reports whether packet n was not waiting for its retransmission already.
+func (r *recovery) markLost(n uint64) bool {
+	rec := r.q.record(n)
 	if rec.queued {
 		return false
 	}
 	rec.queued = true
-	c.recovery.queue.Push(n)
+	r.lost.Push(n)
 	return true
 }
 
-// sendRepairs resends up to most packets.
-func (c *Conn) sendRepairs(now time.Duration, out Output, most int) (packets, bytes int) {
-	s, r := &c.sender, &c.recovery
-	for packets < most && r.queue.Len() > 0 {
-		n := *r.queue.At(0)
-		if n < s.acked || !s.record(n).queued {
-			r.queue.Pop()
-			continue
+// nextLost returns the packet to retransmit next. Its record is nil if there is none.
+func (r *recovery) nextLost() (uint64, *record) {
+	for ; r.lost.Len() > 0; r.lost.Pop() {
+		if n := *r.lost.At(0); n >= r.q.acked && r.q.record(n).queued {
+			return n, r.q.record(n)
 		}
-		rec := s.record(n)
-		if c.expired(now, rec) {
-			if !c.sendDrop(now, out, rec.word) {
-				break
-			}
-			continue
-		}
-		if !c.resend(now, out, n, rec) {
-			s.refused = true
-			break
-		}
-		r.queue.Pop()
-		rec.markResent(now)
-		r.travelling.Push(journey{now, rec.size})
-		if !c.session.Extended {
-			r.unconfirmed.Push(repair{n, now})
-			r.repairedBelow = max(r.repairedBelow, n+1)
-		}
-		c.suspectMTU(now, rec)
-		c.riders.onResent(n, int(rec.size))
-		packets++
-		bytes += int(rec.size)
 	}
-	r.forced = min(max(0, r.forced-packets), r.queue.Len())
-	c.traffic.PacketsResent += uint64(packets)
-	return packets, bytes
+	return 0, nil
 }
 
-func (rec *record) markResent(now time.Duration) {
-	rec.queued, rec.sentAt = false, now
-	rec.resends = min(rec.resends, math.MaxUint8-1) + 1
+// onRetransmitted follows the sending of what nextLost returned.
+func (r *recovery) onRetransmitted(now time.Duration, n uint64, rec *record) {
+	r.lost.Pop()
+	rec.markResent(now)
+	r.inFlight.Push(retransmission{n, now, rec.size})
+	if !r.session.Extended {
+		r.unconfirmed.Push(retransmission{n, now, rec.size})
+		r.resentBelow = max(r.resentBelow, n+1)
+	}
 }
 
-func (c *Conn) resend(now time.Duration, out Output, n uint64, rec *record) bool {
-	body := c.sender.buf.Slice(rec.offset, int(rec.size))
-	if len(body) > c.sender.payloadBytes {
-		return c.sendFragments(now, out, n, rec.word, body)
-	}
-	return c.sendData(out, n, rec.word, c.stamp(now), body)
+// parked reports whether the peer's window has been shut for so long that only
+// the keep-alives ask after it. The peer announces its opening, and repeats that.
+func (r *recovery) parked() bool {
+	return r.session.Extended && r.q.peerWindowShut() && r.expiries >= parkAfter
 }
 
-// retryAfter returns the wait before the next of several unanswered tries.
-func (c *Conn) retryAfter(tries int) time.Duration {
-	base := c.hostRTT.bound() + c.ackDelay()
-	if !c.session.Extended {
-		base += 2 * cc.SYN
-	}
-	most := time.Second
-	if c.cfg.PeerTimeout > 0 {
-		most = min(most, c.cfg.PeerTimeout/8)
-	}
-	return max(base, min(base<<min(tries, 10), most))
-}
-
-// awaitsPeer reports whether the retransmission timer runs.
-func (c *Conn) awaitsPeer() bool {
-	s := &c.sender
-	if c.sendEnded() {
-		return false
-	}
-	return s.acked < s.next || s.unsentBytes() > 0 && s.next >= s.peerLimit ||
-		c.closing.finSent && !c.closing.finAcked
-}
-
-func (c *Conn) recoveryWake() time.Duration {
-	at, r := c.expiryAt(), &c.recovery
-	if at == Never || r.expiries < 2 || !c.session.Extended || c.peerWindowShut() {
+func (r *recovery) wake() time.Duration {
+	at := r.expiryAt()
+	if at == Never || r.expiries < 2 || !r.session.Extended || r.q.peerWindowShut() {
 		return at
 	}
-	return min(at, r.pingedAt+max(c.hostRTT.least, (at-r.timerFrom)/pingsPerExpiry+1))
+	return min(at, r.pingedAt+max(r.hostRTT.least, (at-r.timerFrom)/pingsPerExpiry+1))
 }
 
-func (c *Conn) expiryAt() time.Duration {
-	if !c.awaitsPeer() {
+func (r *recovery) expiryAt() time.Duration {
+	q := r.q
+	if !q.awaitsPeer() {
 		return Never
 	}
-	s, r := &c.sender, &c.recovery
-	wait := c.retryAfter(r.expiries)
-	if c.session.Extended || r.expiries > 0 || s.acked == s.next {
+	wait := r.probeTimeout(r.expiries)
+	if r.session.Extended || r.expiries > 0 || q.acked == q.next {
 		return r.timerFrom + wait
 	}
 	// ACKs that advance every SYN prove nothing lost, however long the queue.
-	return max(s.record(s.acked).sentAt+wait, r.timerFrom+3*cc.SYN)
+	return max(q.record(q.acked).sentAt+wait, r.timerFrom+3*cc.SYN)
 }
 
-func (c *Conn) checkRecovery(now time.Duration) {
-	s, r := &c.sender, &c.recovery
-	if !c.session.Extended {
-		r.land(now - c.hostRTT.mean())
-		for r.unconfirmed.Len() > 0 && r.unconfirmed.At(0).packet < s.acked {
+// check runs the probe timeout, and reports whether the peer is to be pinged.
+func (r *recovery) check(now time.Duration) (ping bool) {
+	q := r.q
+	if !r.session.Extended {
+		r.pass(now - r.hostRTT.mean())
+		for r.unconfirmed.Len() > 0 && r.unconfirmed.At(0).packet < q.acked {
 			r.unconfirmed.Pop()
 		}
 	}
-	if now < c.recoveryWake() {
-		return
+	if now < r.wake() {
+		return false
 	}
-	if r.pingedAt = now; now < c.expiryAt() {
-		c.ping()
-		return
+	r.pingedAt = now
+	if now < r.expiryAt() {
+		return true
 	}
 	r.timerFrom = now
 	r.expiries++
-	if c.peerWindowShut() {
+	if q.peerWindowShut() {
 		r.stuckSince = now
-	} else if s.acked < s.next && r.expiries >= 2 && now-r.progressAt >= minTimeout {
+	} else if q.acked < q.next && r.expiries >= 2 && now-r.progressAt >= minTimeout {
 		// Earlier expiries are tail probes, which TCP does not count either.
-		c.traffic.Timeouts++
-		c.control.feedback.Timeout, c.control.news = true, true
+		r.traffic.Timeouts++
+		r.congestion.feedback.Timeout, r.congestion.news = true, true
 	}
-	c.outbox.dropSent = false
-	if c.session.Extended {
-		c.ping()
-	} else if s.acked < s.next {
-		c.guessRepairs(now)
+	q.outbox.dropSent = false
+	if !r.session.Extended && q.acked < q.next {
+		r.guessLosses(now)
 	}
+	return r.session.Extended
 }
 
-// guessRepairs resends to a plain peer whose acknowledgements have stopped.
+// guessLosses resends to a plain peer whose acknowledgements have stopped.
 // The first unacknowledged packet leads, since a full queue drops the end of a
 // burst and only that packet can advance the ACK.
-func (c *Conn) guessRepairs(now time.Duration) {
-	s, r := &c.sender, &c.recovery
-	nakLost := s.record(s.acked).resends == 0
-	c.queueRepair(s.acked)
+func (r *recovery) guessLosses(now time.Duration) {
+	q := r.q
+	r.markLost(q.acked)
 	// The tail may be lost: its last packet makes the peer NAK the rest.
-	if s.reached < s.next {
-		c.queueRepair(s.next - 1)
+	if q.reached < q.next {
+		r.markLost(q.next - 1)
 	}
-	r.forced = r.queue.Len()
+	r.forced = r.lost.Len()
 
 	// A NAK was lost, for a gap of unknown length: double the guess until it is passed.
-	if nakLost {
-		if s.acked > r.blindEnd {
-			r.blind = 0
+	if q.oldestResends() == 0 {
+		if q.acked > r.guessEnd {
+			r.guess = 0
 		}
-		r.blind = min(max(1, 2*r.blind), maxBlind)
-		r.blindEnd = min(s.acked+r.blind, s.next)
-		for n := s.acked; n < r.blindEnd; n++ {
-			c.queueRepair(n)
+		r.guess = min(max(1, 2*r.guess), maxGuess)
+		r.guessEnd = min(q.acked+r.guess, q.next)
+		for n := q.acked; n < r.guessEnd; n++ {
+			r.markLost(n)
 		}
-		if s.acked < s.reached {
-			c.noteLoss(s.acked)
+		if q.acked < q.reached {
+			r.congestion.onLoss(q.acked)
 		}
 	}
-	// A repair was lost. The later ones are hidden behind it, and finding them
-	// out in turn would cost a round trip each. Once is enough per standstill.
-	due := now - c.retryAfter(0)
-	for r.expiries == 1 && r.unconfirmed.Len() > 0 && r.unconfirmed.At(0).at <= due {
-		if old := r.unconfirmed.Pop(); old.packet >= s.acked && s.record(old.packet).sentAt == old.at {
-			c.queueRepair(old.packet)
+	// A retransmission was lost. The later ones are hidden behind it, and finding
+	// them one by one would cost a round trip each. Once is enough per standstill.
+	due := now - r.probeTimeout(0)
+	for r.expiries == 1 && r.unconfirmed.Len() > 0 && r.unconfirmed.At(0).sentAt <= due {
+		old := r.unconfirmed.Pop()
+		if old.packet >= q.acked && q.record(old.packet).sentAt == old.sentAt {
+			r.markLost(old.packet)
 		}
 	}
 }

@@ -27,7 +27,7 @@ func TestLossAfterBillionsOfCleanPackets(t *testing.T) {
 	p := newPair(t, setup{})
 	s, r := &p.a.sender, &p.b.receiver
 	s.acked, s.reached, s.next, s.peerLimit = clean, clean, clean, clean+s.peerLimit
-	r.next, r.reached, r.granted, p.b.acks.limit = clean, clean, clean+r.granted, clean+r.granted
+	r.next, r.reached, r.granted, p.b.receiver.window.advertised = clean, clean, clean+r.granted, clean+r.granted
 	r.buf.StartAt(clean)
 	p.a.filter = p.dropData(clean+19, clean+21)
 	p.finish(p.sendAndClose(100*1456), time.Second)

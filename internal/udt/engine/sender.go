@@ -1,9 +1,10 @@
 package engine
 
 import (
-	"math"
+	"fmt"
 	"time"
 
+	"github.com/xdpudt/xdpudt/cc"
 	"github.com/xdpudt/xdpudt/internal/udt/buffer"
 	"github.com/xdpudt/xdpudt/internal/udt/wire"
 	"github.com/xdpudt/xdpudt/pacing"
@@ -13,292 +14,229 @@ const (
 	// pacingSlack covers a late wake-up. Making up for more would fill the
 	// path's queue behind the controller's back.
 	pacingSlack = 2 * time.Millisecond
-	// capSlack lets a capped rate hold its average through scheduling stalls.
-	capSlack = 100 * time.Millisecond
-	// capBurstTime of a capped rate may leave together, so that few wake-ups carry
-	// it. A shallow queue cannot take that, so bursts are of the usual length for
-	// shortBurstsFor after any repair.
-	capBurstTime, shortBurstsFor = time.Millisecond, 10 * time.Second
+	// For shortBurstsFor after any retransmission, a rate cap and a host that
+	// pauses keep to bursts that a shallow queue can take.
+	shortBurstsFor = 10 * time.Second
 	// pairInterval is the distance between probe pairs, in packets.
 	pairInterval = 16
 )
 
-// record describes a packet from when it is first sent until it is acknowledged.
-type record struct {
-	offset  uint64 // in the stream
-	sentAt  time.Duration
-	word    wire.MessageWord
-	size    uint16
-	resends uint8 // stops at its maximum
-	queued  bool  // waiting in recovery.queue
-}
-
-// sender cuts the written bytes into packets and sends them in paced bursts.
-// acked <= reached <= next always holds.
+// sender is the sending half of a connection. write.go has the application's side
+// of it, transmit.go its bursts, and feedback.go what it learns from the peer.
 type sender struct {
-	buf          buffer.Send
-	records      buffer.Ring[record] // of packets acked to next
-	payloadBytes int                 // below the session's if the path is narrower
-	offset       uint64              // first byte not yet in a packet
-	queueBytes   int                 // how far the writer may run ahead of offset
+	sendQueue
+	congestion congestion
+	recovery   recovery
+	pacer      pacing.Pacer
+	caps       rateCaps
+	credit     credit
+	pauses     pauses
+	backlog    backlog
+	mtu        mtuSearch
+	gso        gsoCheck
+	acks       *acknowledger
 
-	acked     uint64 // first packet not acknowledged
-	reached   uint64 // first packet beyond all the peer has seen or missed
-	next      uint64 // first packet not sent
-	peerLimit uint64 // first packet beyond the peer's window
+	lastAck lastAck
+	ack2    uint32
+	ack2Due bool
 
-	pacer, capPacer  pacing.Pacer
-	late             lateness
 	shortBurstsUntil time.Duration
-	// bookedBytes of the shared cap are ours from bookedAt. A packet may
-	// overdraw them.
-	bookedBytes int
-	bookedAt    time.Duration
-
-	refused    bool // the link took less than the last burst
+	linkFull         bool // at the last burst
+	// limit has held the sender back since limitSince.
 	limit      Limit
 	limitSince time.Duration
 	limited    LimitTimes
 }
 
-func (s *sender) record(n uint64) *record { return s.records.At(int(n - s.acked)) }
-
-// offsetOf returns where packet n starts, for n from acked to next.
-func (s *sender) offsetOf(n uint64) uint64 {
-	if n == s.next {
-		return s.offset
+func (s *sender) init(now time.Duration, p *path, acks *acknowledger) {
+	s.path, s.acks = p, acks
+	s.buf = buffer.NewSend(buffer.Owner{Budget: p.cfg.SendBudget, Messages: p.session.Messages, Wake: p.cfg.Wake}, p.payloadBytes)
+	s.buf.Defer(p.session.Messages && p.session.Extended) // until an ACK says otherwise
+	if !p.session.Unproved {
+		s.peerLimit = initialWindow(p.packetBytes(), p.session.PeerWindow)
 	}
-	return s.record(n).offset
+	s.congestion.path, s.caps.path = p, p
+	s.recovery = recovery{path: p, q: &s.sendQueue, congestion: &s.congestion}
+	s.credit.init(now, &s.sendQueue)
+	s.backlog.limitBytes = minBacklogBytes
+	s.mtu = mtuSearch{path: p, nextAt: Never}
+	s.limitSince = now
+	s.SetMaxRate(now, p.cfg.MaxBytesPerSecond)
+	s.SetController(now, p.cfg.Controller)
 }
 
-func (s *sender) unsentBytes() int { return int(s.buf.End() - s.offset) }
-
-// sentBefore returns the payload of the packets before n, for n from acked to next.
-// That is less than their offset by the expired messages that were never sent.
-func (c *Conn) sentBefore(n uint64) uint64 {
-	s := &c.sender
-	if n == s.next || c.outbox.skippedBytes == 0 {
-		return s.offsetOf(n) - c.outbox.skippedBytes
-	}
-	rec := s.record(n)
-	m := c.outbox.find(rec.word)
-	return m.sentBefore + min(rec.offset-m.start, m.sentBytes)
+func (s *sender) inFlight() float64 {
+	return s.packetsSince(s.reached) + float64(s.recovery.inFlight.Len())
 }
 
-// packetsSince measures what was sent from packet n on, in full packets.
-func (c *Conn) packetsSince(n uint64) float64 {
-	return float64(c.sentBefore(c.sender.next)-c.sentBefore(n)) / float64(c.sender.payloadBytes)
+// SetController replaces the congestion controller, which starts afresh.
+func (s *sender) SetController(now time.Duration, controller cc.Controller) {
+	s.congestion.start(now, controller)
+	s.programPacer(now)
 }
 
-func (c *Conn) inFlight() float64 {
-	return c.packetsSince(c.sender.reached) + float64(c.recovery.travelling.Len())
+// SetMaxRate caps new payload. Zero lifts the cap.
+func (s *sender) SetMaxRate(now time.Duration, bytesPerSecond float64) {
+	s.cfg.MaxBytesPerSecond = bytesPerSecond
+	s.caps.pacer.SetRate(now, bytesPerSecond)
 }
 
-// roomIn returns how many more packets may start under a window of which some is used.
-func roomIn(window, used float64) int {
-	if window == 0 {
-		return MaxWindow
-	}
-	return int(math.Ceil(window - used))
+// Rebook gives up what the connection has booked of a shared cap whose rate has changed.
+func (s *sender) Rebook() { s.caps.unbook() }
+
+// ECN reports whether packets should leave marked ECN-capable.
+func (s *sender) ECN() bool { return s.congestion.decision.ECN && s.session.Extended }
+
+// Singly reports whether the next Transmit's packets must leave without GSO.
+func (s *sender) Singly(now time.Duration) bool { return s.gso.off(now, &s.sendQueue) }
+
+// Paced reports whether only the clock holds the next data back.
+func (s *sender) Paced() bool { return s.limit == LimitPacing || s.limit == LimitRateCap }
+
+// PacedTime returns how long the pacer and the rate caps need for the unsent bytes.
+func (s *sender) PacedTime() time.Duration {
+	return max(s.congestion.timeFor(s.unsentBytes()), s.caps.timeFor(s.unsentBytes()))
 }
 
-// nextSend returns what holds the next data packet back, and until when.
-func (c *Conn) nextSend() (Limit, time.Duration) {
-	s, d := &c.sender, &c.control.decision
-	resend := c.recovery.queue.Len() > 0
-	switch {
-	case resend && c.recovery.forced > 0:
-		return LimitPacing, s.pacer.Next()
-	case !resend && s.unsentBytes() == 0 && c.bufferFull():
-		return LimitPeerWindow, Never
-	case !resend && s.unsentBytes() == 0:
-		return LimitApplication, Never
-	case !resend && (s.next >= s.peerLimit || c.awaitsHost()):
-		return LimitPeerWindow, Never
-	case roomIn(d.Window, c.inFlight()) <= 0:
-		return LimitCongestionWindow, Never
-	case resend:
-		return LimitPacing, s.pacer.Next()
-	case roomIn(d.Unacked, c.packetsSince(s.acked)) <= 0:
-		return LimitCongestionWindow, Never
-	}
-	if capAt := max(s.capPacer.Next(), s.bookedAt); capAt > s.pacer.Next() && c.capped() {
-		return LimitRateCap, capAt
-	}
-	return LimitPacing, s.pacer.Next()
+// programPacer follows each of the controller's decisions.
+func (s *sender) programPacer(now time.Duration) {
+	s.pacer.SetRate(now, s.congestion.decision.Rate*float64(s.packetBytes()))
+	s.setSlack(now)
 }
 
-func (c *Conn) capped() bool { return c.cfg.MaxBytesPerSecond > 0 || c.cfg.SharedCap.active() }
-
-// sendBurst sends what the pacer and the windows allow, repairs first.
-func (c *Conn) sendBurst(now time.Duration, out Output, limit int) int {
-	s := &c.sender
-	c.chargeLimit(now)
-	sent := 0
-	s.refused = false
-	if _, at := c.nextSend(); at <= now {
-		if s.limit < LimitPacing || s.limit == LimitRateCap {
-			s.pacer.Resume(now)
+// setSlack says how much lateness the pacers make up for.
+func (s *sender) setSlack(now time.Duration) {
+	var owed, capOwed time.Duration
+	if s.pauses.habitual() {
+		packets := afterPausePackets
+		if now < s.shortBurstsUntil {
+			packets = cautiousAfterPausePackets
 		}
-		// A late driver spends the cap's credit at once, so it earns none while a window holds it.
-		if s.limit == LimitApplication || s.late.on() && s.limit < LimitPacing {
-			s.capPacer.Resume(now)
-		}
-		burst := min(c.control.burst, max(roomIn(c.control.decision.Window, c.inFlight()), c.recovery.forced))
-		if limit > 0 {
-			burst = min(burst, limit)
-		}
-		resent, resentBytes := c.sendRepairs(now, out, burst)
-		if resent > 0 {
-			s.shortBurstsUntil = now + shortBurstsFor
-		}
-		fresh, freshBytes := c.sendFresh(now, out, burst-resent)
-		sent = resent + fresh
-		s.pacer.Charge(now, c.pathBytes(sent, resentBytes+freshBytes))
-		c.traffic.PacketsSent += uint64(sent)
-		c.control.sentBytes += resentBytes + freshBytes
+		owed, capOwed = s.congestion.timeFor(packets*s.payloadBytes), capSlack
 	}
-
-	held, at := c.nextSend()
-	if at <= now && s.pacer.Behind(now) && (!c.capped() || s.capPacer.Behind(now) && s.bookedAt <= now) {
-		held = LimitHost
-	}
-	s.limit = held
-	return sent
+	s.pacer.Slack, s.pacer.Grain = max(pacingSlack, owed), max(s.cfg.TimerGrain, owed)
+	s.caps.pacer.Slack, s.caps.pacer.Grain = capSlack, max(s.cfg.TimerGrain, capOwed)
 }
 
-// pathBytes is what so many packets with so much payload take on the path.
-func (c *Conn) pathBytes(packets, payloadBytes int) int {
-	return payloadBytes + packets*c.cfg.OverheadBytes
-}
-
-// chargeLimit books the time since the last burst to whatever held it back.
-func (c *Conn) chargeLimit(now time.Duration) {
-	s := &c.sender
-	lost := c.loseTime(now)
+// chargeLimit books the time since the last call to whatever held the sender back.
+func (s *sender) chargeLimit(now time.Duration) {
+	lost := s.lostToPause(now)
 	s.limited[LimitHost] += lost
 	s.limited[s.limit] += now - s.limitSince - lost
 	s.limitSince = now
 }
 
-// freshQuota returns how many new packets, of at most n, may start now.
-func (c *Conn) freshQuota(now time.Duration, n int) int {
-	s := &c.sender
-	if n <= 0 || s.unsentBytes() == 0 || s.next >= s.peerLimit || s.capPacer.Next() > now {
+// lostToPause returns how much of that time the host has lost for good.
+func (s *sender) lostToPause(now time.Duration) time.Duration {
+	if s.limit < LimitPacing || s.linkFull || now == s.limitSince {
 		return 0
 	}
-	n = min(n, c.capBurst(now), roomIn(c.control.decision.Unacked, c.packetsSince(s.acked)))
-	if !c.cfg.SharedCap.active() {
-		c.Rebook()
-		return n
+	held, due := s.nextSend()
+	late := now - min(max(due, s.limitSince), now)
+	if s.pauses.observe(now, now-s.limitSince, late) {
+		s.setSlack(now)
 	}
-	if s.bookedBytes <= 0 {
-		bytes, from := c.cfg.SharedCap.book(now, s.unsentBytes()-s.bookedBytes, s.payloadBytes)
-		s.bookedBytes += bytes
-		s.bookedAt = from
+	if held == LimitRateCap {
+		return s.pauses.lose(late - capSlack)
 	}
-	if s.bookedAt > now {
+	return s.pauses.lose(late - s.pacer.Slack)
+}
+
+// timerWake spares a sender that waits for a stalled reader its empty ticks.
+func (s *sender) timerWake() time.Duration {
+	switch {
+	case s.congestion.news || !s.session.Extended || !s.peerWindowShut():
+		return min(s.controllerWake(), s.recovery.wake())
+	case s.recovery.parked():
+		return Never
+	}
+	return s.recovery.wake()
+}
+
+func (s *sender) controllerWake() time.Duration {
+	switch k := &s.congestion; {
+	case k.news && k.decision.Eager:
 		return 0
-	}
-	return min(n, (s.bookedBytes+s.payloadBytes-1)/s.payloadBytes)
-}
-
-// sendFresh sends up to n new packets, and one more rather than split a probe pair.
-func (c *Conn) sendFresh(now time.Duration, out Output, n int) (packets, bytes int) {
-	s := &c.sender
-	if n = c.freshQuota(now, n); n > 0 {
-		n = c.hostQuota(now, n)
-	}
-	if n <= 0 {
-		return 0, 0
-	}
-	if s.acked == s.next {
-		c.recovery.restart(now)
-	}
-	if c.session.SendISN.Add(s.next+uint64(n))%pairInterval == 1 {
-		n++
-	}
-	stamp := c.stamp(now)
-	for packets < n && s.next < s.peerLimit {
-		body, word := c.cutPacket(now)
-		if !c.session.Extended && packets == n-1 && len(body) == s.payloadBytes && c.fillsWindow(word) {
-			// libudt acknowledges a short packet at once, and a full one as
-			// much as 100 ms later if nothing follows it.
-			body = body[:len(body)-1]
+	case k.minBurst > 1 && s.acked == s.next && s.Unacked() && !k.news:
+		// A host with many active senders cannot afford empty ticks. The next burst brings one.
+		if s.credit.blocked() {
+			return Never
 		}
-		if len(body) == 0 || !c.sendNext(now, out, word, stamp, body) {
-			s.refused = len(body) > 0
-			break
+		return max(k.tickAt, s.pacer.Next())
+	case k.news || s.Unacked():
+		return k.tickAt
+	}
+	return Never
+}
+
+func (s *sender) runController(now time.Duration) {
+	if now < s.controllerWake() {
+		return
+	}
+	if s.congestion.tick(now) {
+		s.backlog.onTick(s.offset)
+	}
+	s.chargeLimit(now)
+	s.congestion.update(now, &s.sendQueue, s.inFlight(), &s.limited)
+	s.programPacer(now)
+}
+
+// settleCredit follows whatever may have changed the packets in flight, or used a grant.
+func (s *sender) settleCredit(now time.Duration) {
+	wants := s.credit.asked && !s.ended()
+	if wants && !s.credit.holder.Waiting() {
+		_, at := s.nextSend()
+		wants = at <= now // otherwise the grant would lie unused
+	}
+	s.credit.settle(now, s.recovery.progressAt, wants)
+}
+
+// announceFin tells an xdpudt peer of the end of our stream once its last packet has left.
+func (s *sender) announceFin(now time.Duration) {
+	if s.writeClosed && !s.finSent && s.session.Extended && s.unsentBytes() == 0 && s.lostBytes == 0 {
+		s.finSent = true
+		if s.acked == s.next {
+			s.recovery.restart(now)
 		}
-		s.records.Push(record{offset: s.offset, sentAt: now, word: word, size: uint16(len(body))})
-		s.next++
-		s.offset += uint64(len(body))
-		if c.session.Messages {
-			c.outbox.sent(s.next-1, word, len(body))
-		}
-		packets++
-		bytes += len(body)
+		s.acks.ping()
 	}
-	s.capPacer.Charge(now, bytes)
-	s.bookedBytes -= bytes
-	c.traffic.BytesSent += uint64(bytes)
-	c.adaptQueue()
-	return packets, bytes
 }
 
-// fillsWindow reports whether the controller's window has no room after one
-// more packet, which could be shortened without moving a message's end.
-func (c *Conn) fillsWindow(word wire.MessageWord) bool {
-	s, d := &c.sender, &c.control.decision
-	return (!c.session.Messages || word&wire.MessageLast == 0) &&
-		min(roomIn(d.Window, c.inFlight()), roomIn(d.Unacked, c.packetsSince(s.acked))) <= 1
-}
-
-// cutPacket returns the next packet's payload, which is empty if there is none.
-func (c *Conn) cutPacket(now time.Duration) ([]byte, wire.MessageWord) {
-	if c.session.Messages {
-		return c.cutMessagePacket(now)
+// onFlags takes what an extended ACK says about our stream.
+func (s *sender) onFlags(flags wire.Flags) {
+	held := s.buf.Held()
+	s.buf.Defer(flags&wire.FlagAway != 0)
+	if !held {
+		s.AwaitRoom()
 	}
-	s := &c.sender
-	if s.unsentBytes() == 0 {
-		return nil, 0
+	if flags&wire.FlagFinished != 0 && s.finSent && !s.Unacked() {
+		s.finAcked = true
 	}
-	// A stream's receiver ignores the word, so each packet is its own message.
-	return s.buf.Slice(s.offset, s.payloadBytes), wire.MessageFirst | wire.MessageLast | wire.NthMessage(s.next)
 }
 
-// sendNext sends the next new packet, behind a report if one may ride.
-func (c *Conn) sendNext(now time.Duration, out Output, word wire.MessageWord, stamp wire.Micros, body []byte) bool {
-	if c.mayRide(now, len(body)) {
-		return c.sendWithRider(now, out, word, stamp, body)
+// end gives up whatever is not acknowledged.
+func (s *sender) end(err error) {
+	if s.ended() {
+		return
 	}
-	return c.sendData(out, c.sender.next, word, stamp, body)
-}
-
-func (c *Conn) dataHeader(n uint64, word wire.MessageWord, stamp wire.Micros) wire.Header {
-	return wire.Header{Lead: uint32(c.session.SendISN.Add(n)), Info: uint32(word), Stamp: stamp, Dest: c.session.PeerID}
-}
-
-func (c *Conn) sendData(out Output, n uint64, word wire.MessageWord, stamp wire.Micros, body []byte) bool {
-	c.dataHeader(n, word, stamp).Put(&c.head)
-	c.mtu.noteSent(len(body))
-	return out.Send(c.head[:], body)
-}
-
-// SetMaxRate caps new payload. Zero lifts the cap.
-func (c *Conn) SetMaxRate(now time.Duration, bytesPerSecond float64) {
-	c.cfg.MaxBytesPerSecond = bytesPerSecond
-	c.sender.capPacer.SetRate(now, bytesPerSecond)
-}
-
-// capBurst returns how many new packets the cap lets leave together.
-func (c *Conn) capBurst(now time.Duration) int {
-	if c.cfg.MaxBytesPerSecond <= 0 {
-		return maxBurst
+	s.sendErr, s.lostBytes = err, s.unackedBytes()
+	if s.lostBytes > 0 {
+		s.sendErr = fmt.Errorf("%w; %d bytes were not acknowledged", err, s.lostBytes)
 	}
-	packetsPerSecond := c.cfg.MaxBytesPerSecond / float64(c.sender.payloadBytes)
-	if now < c.sender.shortBurstsUntil {
-		return pacing.Burst(packetsPerSecond)
-	}
-	return int(min(max(packetsPerSecond*capBurstTime.Seconds(), 1), lightAckPackets))
+	s.buf.Abandon()
+	s.records, s.outbox = buffer.Ring[record]{}, outbox{}
+	s.acked, s.reached = s.next, s.next
+	s.offset = s.buf.End()
+	s.recovery.reset()
+	s.ack2Due, s.mtu.nextAt = false, Never
+}
+
+func (s *sender) trim() {
+	s.buf.Trim()
+	s.records.Trim()
+	s.outbox.messages.Trim()
+	s.recovery.lost.Trim()
+	s.recovery.inFlight.Trim()
+	s.recovery.unconfirmed.Trim()
+	s.backlog.limitBytes = minBacklogBytes
 }

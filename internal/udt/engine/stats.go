@@ -1,9 +1,6 @@
 package engine
 
-import (
-	"cmp"
-	"time"
-)
+import "time"
 
 // Traffic has the fields of xdpudt.Traffic, which describes them.
 type Traffic struct {
@@ -77,37 +74,34 @@ type Stats struct {
 	Limited                           LimitTimes
 }
 
-// RTT returns the smoothed round trip of the path, or the handshake's until there is a sample.
-func (c *Conn) RTT() time.Duration { return cmp.Or(c.pathRTT.smoothed, c.session.RTT) }
-
 // Stats returns a snapshot. It may be called after the connection is done.
 func (c *Conn) Stats(now time.Duration) Stats {
 	s, packetBytes := &c.sender, c.packetBytes()
 	st := Stats{
 		Traffic:           c.traffic,
-		Controller:        c.control.controller.Name(),
+		Controller:        s.congestion.controller.Name(),
 		Extended:          c.session.Extended,
-		HardwareStamps:    c.arrivals.hardware,
+		HardwareStamps:    c.receiver.arrivals.hardware,
 		PacketBytes:       packetBytes,
 		PayloadBytes:      s.payloadBytes,
 		RTT:               c.pathRTT.smoothed,
 		RTTVar:            c.pathRTT.variance,
 		MinRTT:            c.pathRTT.least,
-		PacingRate:        c.control.decision.Rate * 8 * float64(packetBytes),
-		SendCapacity:      c.control.feedback.Capacity * 8 * float64(packetBytes),
-		SendVerified:      c.arrivals.peerVerified,
-		ReceiveVerified:   c.arrivals.verified,
-		Window:            c.control.decision.Window,
+		PacingRate:        s.congestion.decision.Rate * 8 * float64(packetBytes),
+		SendCapacity:      s.congestion.feedback.Capacity * 8 * float64(packetBytes),
+		SendVerified:      c.receiver.arrivals.peerVerified,
+		ReceiveVerified:   c.receiver.arrivals.verified,
+		Window:            s.congestion.decision.Window,
 		PeerWindow:        int(s.peerLimit - min(s.peerLimit, s.acked)),
-		SendQueueBytes:    int64(s.buf.End() - s.offsetOf(s.acked)),
+		SendQueueBytes:    int64(s.unackedBytes()),
 		ReceiveQueueBytes: c.receiver.unreadBytes,
 		Limited:           s.limited,
 	}
-	if !c.arrivals.peerTells {
+	if !c.receiver.arrivals.peerTells {
 		st.SendVerified = st.SendCapacity
 	}
 	if st.Window == 0 {
-		st.Window = c.control.decision.Unacked
+		st.Window = s.congestion.decision.Unacked
 	}
 	if !c.Done() {
 		st.Limited[s.limit] += max(0, now-s.limitSince)

@@ -1,122 +1,166 @@
 package engine
 
 import (
+	"errors"
 	"fmt"
 	"time"
 
 	"github.com/xdpudt/xdpudt/internal/udt/buffer"
 )
 
-// The writer may run ahead of the sender by about one SYN of data. That rides
-// out a late wake-up, while what is queued stays in the CPU's cache and a slow
-// connection holds little.
 const (
-	minQueueBytes = 2 * buffer.MaxPageBytes
-	maxQueueBytes = 16 << 20
+	minBacklogBytes = 2 * buffer.MaxPageBytes
+	maxBacklogBytes = 16 << 20
+	// slowBacklogTime is how far the writer may run ahead on a slow line. What it
+	// has written by a deadline has then left soon after.
+	slowBacklogTime = 250 * time.Millisecond
+	// lateWriteBytes holds a TLS alert. The second of two TLS ends to close
+	// always sends one, to a peer that is no longer listening.
+	lateWriteBytes = 128
+	// answerRatio bytes received excuse the loss of one byte of short writes.
+	answerRatio = 8
 )
 
-// Unacked reports whether some written byte still awaits its acknowledgement.
-func (c *Conn) Unacked() bool {
-	return (c.sender.acked < c.sender.next || c.sender.unsentBytes() > 0) && !c.sendEnded()
+// backlog lets the writer run ahead of the sender by about one SYN of data. That
+// covers a late wake-up, while what is unsent stays in the CPU's cache and a slow
+// connection holds little.
+type backlog struct {
+	limitBytes   int
+	blocked      bool   // a writer has met the limit
+	waitingBytes int    // size of a message that found no space
+	tickOffset   uint64 // the sender's offset one SYN ago
+	longWriteEnd uint64 // the offset after the last write of more than lateWriteBytes
+	wroteLate    bool   // to a peer that had closed
 }
 
-// bufferRoom returns what Config.SendBufferBytes leaves.
-func (c *Conn) bufferRoom() int {
-	s := &c.sender
-	if c.cfg.SendBufferBytes == 0 {
-		return maxQueueBytes
+// afterBurst raises the limit if the sender ran dry while the writer was held back.
+func (b *backlog) afterBurst(unsentBytes int) {
+	if unsentBytes == 0 && b.blocked {
+		b.limitBytes, b.blocked = min(2*b.limitBytes, maxBacklogBytes), false
 	}
-	return c.cfg.SendBufferBytes - int(s.buf.End()-s.offsetOf(s.acked))
 }
 
-func (c *Conn) bufferFull() bool { return c.bufferRoom() <= 0 }
+// onTick moves the limit towards what was sent in the last SYN.
+func (b *backlog) onTick(offset uint64) {
+	const decay = 16
+	sent := int(min(offset-b.tickOffset, maxBacklogBytes))
+	b.limitBytes, b.tickOffset = max(sent, b.limitBytes-b.limitBytes/decay, minBacklogBytes), offset
+}
 
-func (c *Conn) writeRoom() int {
-	return min(c.bufferRoom(), c.queueLimit()-c.sender.unsentBytes())
+// unsentLimit is how many bytes may wait unsent. It is below minBacklogBytes only on
+// a slow line, in a long queue for credit, or before the line's rate is known.
+func (s *sender) unsentLimit() int {
+	d := &s.congestion.decision
+	burst := min(s.congestion.burst, spaceIn(d.Window, 0)) * s.payloadBytes
+	bytesPerSecond := d.Rate * float64(s.payloadBytes)
+	ahead := bytesPerSecond * slowBacklogTime.Seconds()
+	switch {
+	case s.cfg.MaxBytesPerSecond > 0:
+		// The application chose the rate, and may count on Write not to wait for it.
+	case bytesPerSecond == 0 && s.acked == 0:
+		return burst
+	case bytesPerSecond > 0 && ahead < minBacklogBytes:
+		return max(int(ahead), 2*burst)
+	case s.credit.longQueue:
+		// One page, of which lendable adds the last packet. The others' bursts would be short otherwise.
+		return (buffer.MaxPageBytes/s.payloadBytes - 1) * s.payloadBytes
+	}
+	return max(s.backlog.limitBytes, 2*burst)
+}
+
+// bufferSpace returns what Config.SendBufferBytes leaves.
+func (s *sender) bufferSpace() int {
+	if s.cfg.SendBufferBytes == 0 {
+		return maxBacklogBytes
+	}
+	return s.cfg.SendBufferBytes - int(s.unackedBytes())
+}
+
+func (s *sender) writeSpace() int { return min(s.bufferSpace(), s.unsentLimit()-s.unsentBytes()) }
+
+// lendable is the most that a writer may add at once. A fast one may exceed the
+// limit by a page, which saves it calls.
+func (s *sender) lendable() int {
+	if s.unsentLimit() < minBacklogBytes {
+		return min(s.writeSpace()+s.payloadBytes, s.bufferSpace())
+	}
+	return s.bufferSpace()
+}
+
+// WriteErr returns why nothing more can be written, or nil.
+func (s *sender) WriteErr() error {
+	switch {
+	case s.sendErr == nil && s.writeClosed:
+		return ErrWriteClosed
+	case s.sendErr == nil && s.peerLeft:
+		return ErrPeerClosed
+	}
+	return s.sendErr
 }
 
 // Writable reports whether a blocked writer should try again. It waits for
-// half the queue to drain, so that the writer wakes seldom.
-func (c *Conn) Writable() bool {
-	s := &c.sender
-	return c.WriteErr() != nil ||
-		c.writeRoom() > 0 && s.unsentBytes() <= min(s.queueBytes, c.queueLimit())/2 && (s.buf.Fits(max(1, c.outbox.waitingBytes)) || s.buf.MayAsk())
+// half the backlog to drain, so that the writer wakes seldom.
+func (s *sender) Writable() bool {
+	return s.WriteErr() != nil || s.writeSpace() > 0 && s.unsentBytes() <= min(s.backlog.limitBytes, s.unsentLimit())/2 &&
+		(s.buf.Fits(max(1, s.backlog.waitingBytes)) || s.buf.MayAsk())
+}
+
+// QueueFull reports whether a writer has to wait for the sender.
+func (s *sender) QueueFull() bool {
+	full := s.WriteErr() == nil && s.writeSpace() <= 0
+	s.backlog.blocked = s.backlog.blocked || full
+	return full
 }
 
 // Reserve lends space for the next bytes of a stream. It is empty if the
 // writer has to wait. Otherwise the caller may fill it while other methods
 // run, and must Commit before it reserves again.
-func (c *Conn) Reserve() ([]byte, error) {
-	if err := c.WriteErr(); err != nil {
+func (s *sender) Reserve() ([]byte, error) {
+	if err := s.WriteErr(); err != nil || s.QueueFull() {
 		return nil, err
 	}
-	if c.QueueFull() {
-		return nil, nil
-	}
-	space := c.sender.buf.Reserve()
-	return space[:min(len(space), c.lendable())], nil
+	space := s.buf.Reserve()
+	return space[:min(len(space), s.lendable())], nil
 }
 
 // Commit queues the first n bytes of the reserved space. It queues none, and
 // says why, if the stream has ended meanwhile.
-func (c *Conn) Commit(n int) error {
-	err := c.WriteErr()
+func (s *sender) Commit(n int) error {
+	err := s.WriteErr()
 	if err != nil {
 		n = 0
 	}
-	c.sender.buf.Commit(n)
-	c.wrote(n)
-	if n == 0 && !c.sendEnded() {
-		c.releaseAcked()
+	s.buf.Commit(n)
+	s.onWritten(n)
+	if n == 0 && !s.ended() {
+		s.releaseAcked()
 	}
 	return err
 }
 
 // Prepare returns the part of a draft that a source should fill next.
-func (c *Conn) Prepare(d *buffer.Draft) []byte { return c.sender.buf.Prepare(d) }
+func (s *sender) Prepare(d *buffer.Draft) []byte { return s.buf.Prepare(d) }
 
 // Adopt queues the first n bytes of a draft without copying them. It reports
 // false if they have to be written in the usual way.
-func (c *Conn) Adopt(d *buffer.Draft, n int) bool {
-	if c.WriteErr() != nil || c.writeRoom() <= 0 || n > c.lendable() || !c.sender.buf.Adopt(d, n) {
+func (s *sender) Adopt(d *buffer.Draft, n int) bool {
+	if s.WriteErr() != nil || s.writeSpace() <= 0 || n > s.lendable() || !s.buf.Adopt(d, n) {
 		return false
 	}
-	c.wrote(n)
+	s.onWritten(n)
 	return true
 }
 
-// QueueFull reports whether a writer has to wait for the sender.
-func (c *Conn) QueueFull() bool {
-	full := c.WriteErr() == nil && c.writeRoom() <= 0
-	c.outbox.blocked = c.outbox.blocked || full
-	return full
-}
-
-// Written returns the number of bytes written so far.
-func (c *Conn) Written() uint64 { return c.sender.buf.End() }
-
-// Delivered reports whether the first n bytes written are acknowledged. If
-// they never will be, it says why.
-func (c *Conn) Delivered(n uint64) (bool, error) {
-	if c.sender.offsetOf(c.sender.acked) < n {
-		return false, nil
-	}
-	if c.closing.lostBytes > 0 && c.Written()-c.closing.lostBytes < n {
-		return false, c.closing.sendErr
-	}
-	return true, nil
-}
-
-// Write queues as much of p as there is room for, which may be nothing.
-func (c *Conn) Write(p []byte) (int, error) {
+// Write queues as much of p as there is space for, which may be nothing.
+func (s *sender) Write(p []byte) (int, error) {
 	written := 0
 	for written < len(p) {
-		space, err := c.Reserve()
+		space, err := s.Reserve()
 		if len(space) == 0 {
 			return written, err
 		}
 		n := copy(space, p[written:])
-		if err := c.Commit(n); err != nil {
+		if err := s.Commit(n); err != nil {
 			return written, err
 		}
 		written += n
@@ -126,53 +170,70 @@ func (c *Conn) Write(p []byte) (int, error) {
 
 // WriteMessage queues all of p as one message, or reports false if the writer
 // has to wait. A message is given up at expires, which may be Never.
-func (c *Conn) WriteMessage(p []byte, expires time.Duration, inOrder bool) (bool, error) {
-	if err := c.WriteErr(); err != nil {
+func (s *sender) WriteMessage(p []byte, expires time.Duration, inOrder bool) (bool, error) {
+	if err := s.WriteErr(); err != nil {
 		return false, err
 	}
-	s := &c.sender
 	// Both ends must hold the whole message at once.
-	most := min(int64(c.session.PeerWindow/2)*int64(c.session.PayloadBytes), c.cfg.SendBudget.MessageBytes())
+	most := min(int64(s.session.PeerWindow/2)*int64(s.session.PayloadBytes), s.cfg.SendBudget.MessageBytes())
 	if len(p) == 0 || int64(len(p)) > most {
 		return false, fmt.Errorf("%w: %d bytes, where 1 to %d fit (split it, or use a stream)", ErrMessageSize, len(p), most)
 	}
 	start := s.buf.End()
-	if c.writeRoom() <= 0 || c.outbox.messages.Len() >= maxQueuedMessages+s.records.Len() || !s.buf.Append(p) {
-		c.outbox.blocked, c.outbox.waitingBytes = true, len(p)
+	if s.writeSpace() <= 0 || s.outbox.messages.Len() >= maxQueuedMessages+s.records.Len() || !s.buf.Append(p) {
+		s.backlog.blocked, s.backlog.waitingBytes = true, len(p)
 		return false, nil
 	}
-	c.outbox.add(start, s.buf.End(), expires, inOrder)
-	c.wrote(len(p))
+	s.outbox.add(start, s.buf.End(), expires, inOrder)
+	s.backlog.waitingBytes = 0
+	s.onWritten(len(p))
 	return true, nil
 }
 
-// WithdrawMessage says that a writer no longer waits for room for its message.
-func (c *Conn) WithdrawMessage() {
-	c.outbox.waitingBytes = 0
-	c.sender.buf.Withdraw()
-}
-
-// SetBufferBytes changes the bound on both buffers. The receive buffer cannot
-// outgrow the window in the handshake.
-func (c *Conn) SetBufferBytes(n int) {
-	c.cfg.SendBufferBytes = n
-	c.receiver.maxWindow = uint64(min(max(n/c.session.PayloadBytes, plainMinWindow+1), c.session.Window))
-	c.acks.dueAt = 0
-}
-
-// adaptQueue lengthens the queue if it ran dry while the writer was held back.
-func (c *Conn) adaptQueue() {
-	s := &c.sender
-	if s.unsentBytes() == 0 && c.outbox.blocked {
-		s.queueBytes = min(2*s.queueBytes, maxQueueBytes)
-		c.outbox.blocked = false
+// AwaitRoom says that a writer waits. If that is for the peer's reader, the peer is told.
+func (s *sender) AwaitRoom() {
+	if s.buf.Held() {
+		s.acks.ping()
 	}
 }
 
-// resizeQueue moves the queue's length towards what was sent in the last SYN.
-func (c *Conn) resizeQueue() {
-	s, o := &c.sender, &c.outbox
-	sent := int(min(s.offset-o.tickOffset, maxQueueBytes))
-	s.queueBytes = max(sent, s.queueBytes-s.queueBytes/16, minQueueBytes)
-	o.tickOffset = s.offset
+// WithdrawMessage says that a writer no longer waits for space for its message.
+func (s *sender) WithdrawMessage() {
+	s.backlog.waitingBytes = 0
+	s.buf.Withdraw()
+}
+
+func (s *sender) onWritten(n int) {
+	if n > lateWriteBytes {
+		s.backlog.longWriteEnd = s.Written()
+	}
+}
+
+// LossErr is DeliveryErr, except for a short last write that the peer did not wait
+// for. Short writes in proportion to what the peer sent are excused too, since
+// protocols such as HTTP/2 answer its data with window updates.
+func (s *sender) LossErr() error {
+	most := uint64(lateWriteBytes)
+	if s.Written()-s.lostBytes >= s.backlog.longWriteEnd {
+		most += s.traffic.BytesReceived / answerRatio
+	}
+	if s.lostBytes <= most && errors.Is(s.sendErr, ErrPeerClosed) {
+		return nil
+	}
+	return s.DeliveryErr()
+}
+
+// takeLateWrite accepts the first write to a peer that has closed, if it is short.
+func (s *sender) takeLateWrite(bytes int) bool {
+	if s.backlog.wroteLate || s.lostBytes > 0 || s.writeClosed || !errors.Is(s.WriteErr(), ErrPeerClosed) || s.Unacked() {
+		return false
+	}
+	s.backlog.wroteLate = bytes > 0
+	if bytes > lateWriteBytes {
+		return false
+	}
+	s.end(ErrPeerClosed)
+	s.buf.Commit(bytes)
+	s.offset, s.lostBytes = s.buf.End(), uint64(bytes)
+	return true
 }

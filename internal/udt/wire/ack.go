@@ -5,10 +5,10 @@ type AckForm int
 
 // The forms. Each has the fields of those before it.
 const (
-	AckLight  AckForm = 4  // Next
-	AckShort  AckForm = 16 // RTT, RTTVar, Window
-	AckFull   AckForm = 24 // ArrivalRate, Capacity
-	AckReport AckForm = 56 // the rest; between xdpudt ends only
+	AckLight    AckForm = 4  // Next
+	AckShort    AckForm = 16 // RTT, RTTVar, Window
+	AckFull     AckForm = 24 // ArrivalRate, Capacity
+	AckExtended AckForm = 56 // the rest; between xdpudt ends only
 )
 
 // Flags are a report's statements about its sender.
@@ -58,12 +58,12 @@ func (a *Ack) Append(b []byte) []byte {
 // ParseAck decodes the longest form that body holds.
 func ParseAck(body []byte) (Ack, bool) {
 	var form AckForm
-	for _, f := range [...]AckForm{AckLight, AckShort, AckFull, AckReport} {
+	for _, f := range [...]AckForm{AckLight, AckShort, AckFull, AckExtended} {
 		if len(body) >= int(f) {
 			form = f
 		}
 	}
-	var w [AckReport / 4]uint32
+	var w [AckExtended / 4]uint32
 	for i := range int(form / 4) {
 		w[i] = be.Uint32(body[4*i:])
 	}

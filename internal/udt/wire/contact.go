@@ -7,14 +7,14 @@ const (
 	FlagAway
 	// FlagHeld says that a message is held back until one does, and asks for a report then.
 	FlagHeld
-	// FlagTakesRiders says that the sender understands FlagRides.
-	FlagTakesRiders
-	// FlagRides says that a whole data packet follows the report.
-	FlagRides
+	// FlagTakesPiggyback says that the sender understands FlagPiggybacked.
+	FlagTakesPiggyback
+	// FlagPiggybacked says that a whole data packet follows the report.
+	FlagPiggybacked
 )
 
-// RiderBytes is what a report adds to the data packet that it rides on.
-const RiderBytes = HeaderBytes + int(AckReport)
+// PiggybackBytes is what a report adds to the data packet that it rides on.
+const PiggybackBytes = HeaderBytes + int(AckExtended)
 
 // The packets by which an end learns that its peer has restarted or moved. Each
 // is a bare header, so none is longer than the packet that provoked it.
@@ -33,7 +33,7 @@ func Position(h Header, body []byte) (Seq, bool) {
 	switch {
 	case h.IsData():
 		return Seq(h.Lead), true
-	case h.Kind() == KindAck && len(body) >= int(AckReport):
+	case h.Kind() == KindAck && len(body) >= int(AckExtended):
 		return Seq(be.Uint32(body)), be.Uint32(body) <= uint32(MaxSeq)
 	default:
 		return 0, false

@@ -52,7 +52,7 @@ func TestLossListLayout(t *testing.T) {
 }
 
 func TestAckForms(t *testing.T) {
-	for length, want := range map[int]AckForm{4: AckLight, 12: AckLight, 16: AckShort, 24: AckFull, 40: AckFull, 56: AckReport, 80: AckReport} {
+	for length, want := range map[int]AckForm{4: AckLight, 12: AckLight, 16: AckShort, 24: AckFull, 40: AckFull, 56: AckExtended, 80: AckExtended} {
 		if a, ok := ParseAck(make([]byte, length)); !ok || a.Form != want {
 			t.Errorf("%d bytes parsed as form %d, %v", length, a.Form, ok)
 		}
@@ -95,7 +95,7 @@ func FuzzParse(f *testing.F) {
 	f.Add((&Handshake{ID: 1, Asks: true, Offers: true, Stamp: 9}).Marshal())
 	f.Add(unhex(f, "80030000 00000000 00000000 00000001 00000005 80000009 0000000C"))
 	f.Add(append(unhex(f, "FFFF7804 00000001 00000000 00000001 C0000001 00200010"), make([]byte, 16)...))
-	f.Add(slices.Concat(unhex(f, "80020000"), make([]byte, 12+AckReport)))
+	f.Add(slices.Concat(unhex(f, "80020000"), make([]byte, 12+AckExtended)))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		h, body, ok := Parse(data)
 		if !ok {

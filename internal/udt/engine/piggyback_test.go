@@ -30,7 +30,7 @@ func always(n int) func() int { return func() int { return n } }
 
 func rides(h wire.Header, body []byte) bool {
 	a, _ := wire.ParseAck(body)
-	return !h.IsData() && h.Kind() == wire.KindAck && a.Flags&wire.FlagRides != 0
+	return !h.IsData() && h.Kind() == wire.KindAck && a.Flags&wire.FlagPiggybacked != 0
 }
 
 func TestAConversationSendsNothingButItsData(t *testing.T) {
@@ -60,8 +60,8 @@ func TestNoReportRidesToAPeerThatHasNotOffered(t *testing.T) {
 	p := newPair(t, setup{})
 	p.b.filter = func(h wire.Header, body []byte) bool {
 		if !h.IsData() && h.Kind() == wire.KindAck {
-			flags := body[wire.AckReport-4:]
-			binary.BigEndian.PutUint32(flags, binary.BigEndian.Uint32(flags)&^uint32(wire.FlagTakesRiders))
+			flags := body[wire.AckExtended-4:]
+			binary.BigEndian.PutUint32(flags, binary.BigEndian.Uint32(flags)&^uint32(wire.FlagTakesPiggyback))
 		}
 		return true
 	}

@@ -122,7 +122,7 @@ func TestALateSenderSavesUpNoCapBehindAShutWindow(t *testing.T) {
 	p.a.toWrite, p.b.paused = make([]byte, 1<<20), true
 	p.run(time.Second, nil)
 	before := p.a.traffic.PacketsSent
-	p.b.paused, p.a.sender.late = false, lateness{pauses: habitualPauses, pausedAt: p.now}
+	p.b.paused, p.a.pauses = false, pauses{count: habitualPauses, endedAt: p.now}
 	p.a.setSlack(p.now)
 	p.run(20*time.Millisecond, nil)
 	if sent := p.a.traffic.PacketsSent - before; sent == 0 || sent > perSecond/40 {
@@ -132,9 +132,9 @@ func TestALateSenderSavesUpNoCapBehindAShutWindow(t *testing.T) {
 
 func TestNoTimeIsLostBeforeAnythingIsDue(t *testing.T) {
 	c := newPair(t, setup{controller: func() cc.Controller { return steady{Rate: 1} }}).a
-	c.sender.late.pauses = habitualPauses
+	c.pauses.count = habitualPauses
 	c.sender.limit, c.sender.limitSince = LimitPacing, 0
-	if lost := c.loseTime(30 * time.Second); lost != 0 { // soon after boot, and so within the pacer's slack of zero
+	if lost := c.lostToPause(30 * time.Second); lost != 0 { // soon after boot, and so within the pacer's slack of zero
 		t.Errorf("lost %v", lost)
 	}
 }

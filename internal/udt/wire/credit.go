@@ -21,8 +21,8 @@ var roomOfStep = func() (bytes [roomMax + 1]int) {
 	return bytes
 }()
 
-// RoomFlags encodes a size, rounded down but to no less than 4 KiB. Zero tells nothing.
-func RoomFlags(bytes int) Flags {
+// CreditFlags encodes a size, rounded down but to no less than 4 KiB. Zero tells nothing.
+func CreditFlags(bytes int) Flags {
 	if bytes <= 0 {
 		return 0
 	}
@@ -30,8 +30,8 @@ func RoomFlags(bytes int) Flags {
 	return Flags(max(above-1, 1)) << roomShift
 }
 
-// Room returns the size that f has, if any.
-func (f Flags) Room() (bytes int, told bool) {
+// Credit returns the size that f has, if any.
+func (f Flags) Credit() (bytes int, told bool) {
 	bytes = roomOfStep[f>>roomShift&roomMax]
 	return bytes, bytes > 0
 }
