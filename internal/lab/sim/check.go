@@ -94,7 +94,7 @@ func (s Scenario) delayOf(route []int) (sum time.Duration) {
 
 func (s Scenario) checkFlow(f Flow) error {
 	both := slices.Concat(f.Route, f.Return)
-	if err := cmp.Or(s.checkRoute(f.Route), s.checkRoute(both)); err != nil {
+	if err := cmp.Or(s.checkRoute(f.Route), s.checkRoute(both), f.From.check(), f.To.check()); err != nil {
 		return err
 	}
 	switch c := f.Coalescing; {
@@ -112,8 +112,21 @@ func (s Scenario) checkFlow(f Flow) error {
 		return errors.New("jitter and coalescing times must be from 0 to 1s")
 	case f.Clock < 0 || f.Clock > MaxDuration:
 		return fmt.Errorf("a clock must be ahead by 0 to %v", MaxDuration)
+	case f.Clock != 0 && f.From != nil:
+		return errors.New("the flows of one Host share its clock, so leave Clock zero")
 	case f.Packets < 0 || c.Frames < 0:
 		return errors.New("a count of packets cannot be negative")
+	}
+	return nil
+}
+
+func (h *Host) check() error {
+	switch {
+	case h == nil:
+	case min(h.Cycle, h.Poll) < 0 || h.Cycle > MaxDuration || h.Cycle > 0 && (h.Running <= 0 || h.Running > h.Cycle):
+		return fmt.Errorf("a host must run for a part of its cycle, which is at most %v", MaxDuration)
+	case h.BufferBytes != 0 && h.BufferBytes < engine.MaxMSS:
+		return fmt.Errorf("a host's buffer must hold at least %d bytes", engine.MaxMSS)
 	}
 	return nil
 }

@@ -33,7 +33,7 @@ type flow struct {
 	result           *FlowResult
 	random           *rand.Rand
 	life             timer
-	sender, receiver host
+	sender, receiver endpoint
 
 	written, read int64
 	wireAt        time.Duration // of the packet being received
@@ -49,12 +49,13 @@ func (n *network) addFlow(spec Flow, result *FlowResult, random *rand.Rand) {
 	*result = FlowResult{Start: f.Start, Stop: f.Stop, RTT: f.RTT}
 	tail := (f.RTT - linkDelay) / 2
 
-	arrive := f.onForward
+	arrive := f.receiver.arrive
 	if f.Coalescing.Hold > 0 {
 		arrive = newCoalescer(f.Coalescing, &n.clock, arrive).put
 	}
-	f.sender = host{flow: f, serve: f.write, ahead: f.Clock, stall: n.lastLane(f.Return), enter: n.route(f.Route, tail, arrive, &f.dropped)}
-	f.receiver = host{flow: f, serve: f.drain, ahead: f.Clock / 2, stall: n.lastLane(f.Route), enter: n.route(f.Return, tail, f.onReturn, &f.dropped)}
+	from, to := n.hostFor(f.From), n.hostFor(f.To)
+	f.sender = endpoint{flow: f, host: from, peer: to, serve: f.write, ahead: f.Clock, stall: n.lastLane(f.Return), enter: n.route(f.Route, tail, arrive, &f.dropped)}
+	f.receiver = endpoint{flow: f, host: to, peer: from, serve: f.drain, ahead: f.Clock / 2, stall: n.lastLane(f.Route), enter: n.route(f.Return, tail, f.sender.arrive, &f.dropped)}
 	f.sender.timer, f.receiver.timer = newTimer(f.sender.fire), newTimer(f.receiver.fire)
 	if f.NICBitsPerSecond > 0 {
 		f.sender.nic, f.sender.nicNsPerByte = newLine(&n.clock, f.sender.enter), nsPerByte(f.NICBitsPerSecond)
@@ -85,6 +86,7 @@ func (f *flow) start() {
 		f.receiver.conn.ObserveArrivals(func(a capacity.Arrival, _ *engine.Input) { f.Observe(a, f.wireAt) })
 	}
 	cfg.Controller = f.Controller()
+	cfg.Credit, cfg.Wake = f.sender.host.creditFor(f.receiver.host), f.sender.wakeSoon
 	cfg.MaxBytesPerSecond = f.MaxBitsPerSecond / f.packetBits() * payloadBytes
 	f.result.Controller = cfg.Controller.Name()
 	f.sender.conn = engine.New(f.sender.now(), cfg, session)
@@ -98,6 +100,7 @@ func (f *flow) stop() {
 	}
 	f.drain()
 	f.readStats()
+	f.sender.conn.Fail(f.sender.now(), engine.ErrAborted) // which gives its credit back
 	f.sender.conn, f.receiver.conn = nil, nil
 }
 
@@ -108,20 +111,6 @@ func (f *flow) fail(err error) {
 }
 
 func (f *flow) packetBits() float64 { return 8 * float64(f.PacketBytes) }
-
-func (f *flow) onForward(p *packet) {
-	f.wireAt = p.at
-	f.receiver.receive(p)
-	f.receiver.wake()
-}
-
-func (f *flow) onReturn(p *packet) {
-	f.sender.receive(p)
-	if c := f.sender.conn; c != nil && f.result.Finished == 0 && f.unwritten() == 0 && !c.Unacked() {
-		f.result.Finished = f.network.now
-	}
-	f.sender.wake()
-}
 
 func (f *flow) unwritten() int64 {
 	if f.Packets == 0 {
@@ -166,6 +155,7 @@ func (f *flow) readStats() (s engine.Stats) {
 			Received: int64(f.receiver.conn.Stats(f.receiver.now()).BytesReceived / payloadBytes),
 			Sent:     int64(s.PacketsSent), Resent: int64(s.PacketsResent), Dropped: f.dropped,
 		}
+		f.result.Limited, f.result.Calls = s.Limited, f.sender.calls+f.receiver.calls
 	}
 	return s
 }

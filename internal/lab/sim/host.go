@@ -1,118 +1,109 @@
 package sim
 
 import (
-	"errors"
+	"net/netip"
 	"time"
 
-	"github.com/xdpudt/xdpudt/internal/lab/netpath"
-	"github.com/xdpudt/xdpudt/internal/udt/engine"
+	"github.com/xdpudt/xdpudt/internal/udt/buffer"
 	policy "github.com/xdpudt/xdpudt/internal/udt/host"
-	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
 
-const (
-	// ringPackets is the length of a NIC's transmit ring.
-	ringPackets = 256
-	// maxIdleCalls to Transmit at one instant that send nothing are a livelock.
-	maxIdleCalls = 1000
-)
-
-var errLivelock = errors.New("the engine keeps asking to be woken but sends nothing")
-
-// host drives one end of a flow, as the event loop does a live connection.
+// host is the state of a Host: one loop with one socket. It applies the same
+// policy as a live loop.
 type host struct {
-	flow  *flow
-	conn  *engine.Conn // nil before the flow starts and after it stops
-	serve func()       // the application
-	enter func(*packet)
-	timer timer
-	late  time.Duration // how late the timer is this time
-	ahead time.Duration // of the network's clock
-	stall *netpath.Lane // nil if it never stalls
+	Host
+	network *network
+	address netip.AddrPort
+	senders policy.Senders
+	sources policy.Sources
+	credits map[*host]*policy.Credit // by the host that is sent to
 
-	nic          *line // nil if the rate is unlimited
-	nicNsPerByte float64
-	nicFreeNanos float64
-	refused      bool // the NIC's ring was full
-
-	sent   bool
-	packet packet
-	input  engine.Input
+	socket      buffer.Ring[arrival] // what came during a pause
+	socketBytes int
+	timer       timer
+	activeAt    time.Duration
 }
 
-// now is the time on the host's own clock.
-func (h *host) now() time.Duration { return h.flow.network.now + h.ahead }
-
-func (h *host) receive(p *packet) {
-	n := h.flow.network
-	if h.conn != nil {
-		h.input = engine.Input{Data: n.spill.datagram(p), At: h.now(), CE: p.ce}
-		h.conn.Receive(h.now(), &h.input)
-	}
-	n.spill.release(p)
+type arrival struct {
+	packet
+	to     *endpoint
+	hostAt time.Duration
 }
 
-// wake runs the engine if it has work, and sets the timer for when it next has.
-func (h *host) wake() { h.flow.network.advance(&h.timer, h.run()) }
-
-func (h *host) fire() time.Duration {
-	if f := h.flow; f.Jitter > 0 {
-		h.late = time.Duration(f.random.Int64N(int64(f.Jitter)))
+// hostFor returns the host that spec stands for. A nil spec gets a new one.
+func (n *network) hostFor(spec *Host) *host {
+	if h := n.hosts[spec]; h != nil {
+		return h
 	}
-	return h.run()
+	n.addresses = n.addresses.Next()
+	h := &host{network: n, address: netip.AddrPortFrom(n.addresses, 0), credits: map[*host]*policy.Credit{}}
+	h.timer = newTimer(h.readSocket)
+	if spec != nil {
+		h.Host, n.hosts[spec] = *spec, h
+	}
+	return h
 }
 
-func (h *host) run() time.Duration {
-	if h.conn == nil {
-		return never
+func (h *host) creditFor(to *host) *policy.Credit {
+	if h.credits[to] == nil && !h.withoutCredit {
+		h.credits[to] = new(policy.Credit)
 	}
-	if at := h.flow.network.now; h.stall != nil && h.stall.Awake(at) > at {
-		return h.stall.Awake(at)
+	return h.credits[to]
+}
+
+func (h *host) quota() policy.Quota {
+	q := policy.Quota{MinBurstPackets: h.senders.MinBurstPackets()}
+	if h.withoutMinBurst {
+		q.MinBurstPackets = 0
 	}
-	now := h.now()
-	for idle := 0; idle < maxIdleCalls; idle++ {
-		if at := h.conn.NextWake(); at > now {
-			if at > never-h.late-1 {
-				return never
-			}
-			return at - h.ahead + h.late
-		}
-		h.sent, h.refused = false, false
-		h.serve()
-		h.conn.Transmit(now, h, policy.Quota{})
-		if h.refused {
-			return time.Duration(h.nicFreeNanos - h.ringNanos()/2)
-		}
-		if h.sent {
-			idle = 0
-		}
+	if h.BufferBytes > 0 {
+		// As on a live link, half is left for what credit does not cover.
+		q.ReceiveBytes = h.sources.Share(h.BufferBytes / 2)
 	}
-	h.flow.fail(errLivelock)
+	return q
+}
+
+// runsAt returns when the host can next act on something that happens now. If that is now, it counts as active.
+func (h *host) runsAt() time.Duration {
+	now := h.network.now
+	if h.Cycle == 0 {
+		return now
+	}
+	sliceFrom := now - now%h.Cycle
+	if now-sliceFrom >= h.Running || h.Poll > 0 && now-max(h.activeAt, sliceFrom) > h.Poll {
+		return sliceFrom + h.Cycle
+	}
+	h.activeAt = now
+	return now
+}
+
+// arrive takes a packet off the wire.
+func (h *host) arrive(to *endpoint, p *packet) {
+	n := h.network
+	at := h.runsAt()
+	switch {
+	case at == n.now && h.socket.Len() == 0:
+		to.receive(p, n.now)
+		to.wake()
+	case h.BufferBytes > 0 && h.socketBytes+int(p.pathBytes) > h.BufferBytes:
+		if p.slot == 0 {
+			to.flow.dropped++
+		}
+		n.spill.release(p)
+	default:
+		h.socket.Push(arrival{*p, to, n.now})
+		h.socketBytes += int(p.pathBytes)
+		n.advance(&h.timer, at)
+	}
+}
+
+// readSocket comes before any Transmit, as in an iteration of a live loop.
+func (h *host) readSocket() time.Duration {
+	for n := h.network; h.socket.Len() > 0; h.socket.Pop() {
+		a := h.socket.At(0)
+		a.to.receive(&a.packet, a.hostAt)
+		n.advance(&a.to.timer, n.now)
+	}
+	h.socketBytes = 0
 	return never
-}
-
-func (h *host) ringNanos() float64 { return ringPackets * float64(h.flow.PacketBytes) * h.nicNsPerByte }
-
-// Send makes host an engine.Output.
-func (h *host) Send(head, body []byte) bool {
-	n, p := h.flow.network, &h.packet
-	if header, _, _ := wire.Parse(head); !header.IsData() {
-		*p = packet{slot: n.spill.put(head, body), pathBytes: uint16(headerBytes + len(head) + len(body))}
-	} else if h.nic != nil && h.nicFreeNanos-float64(n.now) > h.ringNanos() {
-		h.refused = true
-		return false
-	} else {
-		// A short packet stands for one that is short by the same share.
-		pathBytes := engine.MSSOverhead + (h.flow.PacketBytes-engine.MSSOverhead)*len(body)/payloadBytes
-		*p = packet{pathBytes: uint16(pathBytes), inlineBytes: uint8(len(head) + len(body)), ect: h.conn.ECN()}
-		copy(p.inline[copy(p.inline[:], head):], body)
-	}
-	h.sent = true
-	if h.nic == nil {
-		h.enter(p)
-		return true
-	}
-	h.nicFreeNanos = max(h.nicFreeNanos, float64(n.now)) + float64(p.pathBytes)*h.nicNsPerByte
-	h.nic.put(p, time.Duration(h.nicFreeNanos), 0)
-	return true
 }

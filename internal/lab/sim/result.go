@@ -1,6 +1,10 @@
 package sim
 
-import "time"
+import (
+	"time"
+
+	"github.com/xdpudt/xdpudt/internal/udt/engine"
+)
 
 // Result is a run's time series. Sample k covers the Interval from k × Interval.
 type Result struct {
@@ -16,7 +20,11 @@ type FlowResult struct {
 	Start, Stop, RTT time.Duration
 	// Finished is when the last of Flow.Packets was acknowledged, or zero.
 	Finished time.Duration
-	Samples  []FlowSample
+	// Limited is for how long each limit held the sender back.
+	Limited engine.LimitTimes
+	// Calls counts how often either host ran the engine's Transmit. It stands for their CPU time.
+	Calls   int64
+	Samples []FlowSample
 }
 
 // Counts are of a flow's data packets.

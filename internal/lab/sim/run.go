@@ -3,6 +3,7 @@ package sim
 import (
 	"context"
 	"math/rand/v2"
+	"net/netip"
 	"time"
 
 	"github.com/xdpudt/xdpudt/internal/lab/netpath"
@@ -14,10 +15,12 @@ const checkEvery = 20 * time.Millisecond
 type network struct {
 	Scenario
 	clock
-	spill spill
-	links []*link
-	flows []*flow
-	err   error
+	spill     spill
+	links     []*link
+	flows     []*flow
+	hosts     map[*Host]*host
+	addresses netip.Addr // the last one given to a host
+	err       error
 }
 
 // Run simulates s. It fails if s is invalid, if ctx ends, or if the engine
@@ -47,7 +50,7 @@ func Run(ctx context.Context, s Scenario) (*Result, error) {
 // build gives each part random numbers of its own, so that adding one does not
 // change the draws of the others.
 func build(s Scenario, r *Result) *network {
-	n := &network{Scenario: s}
+	n := &network{Scenario: s, hosts: map[*Host]*host{}, addresses: netip.IPv4Unspecified()}
 	random := func(kind uint64, i int) *rand.Rand {
 		// PCG's streams are alike at first if their seeds are.
 		mix := rand.NewPCG(s.Seed, kind<<32|uint64(i))

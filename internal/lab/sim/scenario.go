@@ -48,6 +48,9 @@ type (
 type Flow struct {
 	// Controller defaults to cc.Default. See also Wrap.
 	Controller cc.Factory
+	// From and To are the hosts of the sender and the receiver. Flows that point to
+	// one Host share it. Nil is a host of the flow's own, which never pauses.
+	From, To *Host
 	// RTT is the propagation delay there and back, of which the links' Delay
 	// is a part. Zero means theirs alone.
 	RTT time.Duration
@@ -79,6 +82,22 @@ type Flow struct {
 	// Observe, if not nil, sees each data packet as the receiver stamped it,
 	// and the time at which it left the wire.
 	Observe func(a capacity.Arrival, wire time.Duration)
+}
+
+// Host is a process with one loop and one socket. Its senders size their bursts
+// together, and share the flow-control credit of each host that they send to.
+type Host struct {
+	// It runs for Running at the start of each Cycle, like a process that gets
+	// time slices. A zero Cycle means all the time.
+	Running, Cycle time.Duration
+	// Poll, unless zero, is the longest that it waits for work without giving up
+	// the rest of its slice, like a loop beside goroutines that compute.
+	Poll time.Duration
+	// BufferBytes bounds the arrivals that wait while it does not run. Zero is no limit.
+	BufferBytes int
+
+	// Tests switch these mechanisms off, to show what they are worth.
+	withoutCredit, withoutMinBurst bool
 }
 
 // Coalescing holds arrivals back and hands them over in batches.

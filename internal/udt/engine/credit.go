@@ -54,6 +54,12 @@ func (k *credit) applies() bool {
 	return k.cfg.Credit != nil && k.session.Extended && k.RTT() > 0 && k.RTT() < nearRTT
 }
 
+// onPath returns the credit that payload takes, which includes its packets' headers.
+func (k *credit) onPath(payloadBytes uint64) int {
+	const most = 1 << 30
+	return int(min(payloadBytes*uint64(k.packetBytes())/uint64(k.payloadBytes), most))
+}
+
 // blocked reports whether new data has to wait for credit, or for the ACK of its probe.
 func (k *credit) blocked() bool { return k.holder.Waiting() || k.probing && k.q.acked < k.q.next }
 
@@ -82,8 +88,8 @@ func (k *credit) allow(now time.Duration, n int) int {
 		return 0
 	}
 	// Half the credit at most, so that one burst can leave while another is read.
-	n = min(n, max(k.peerBytes/2/k.payloadBytes, 1))
-	if shared.Acquire(now, &k.holder, min(n*k.payloadBytes, q.unsentBytes()), k.peerBytes+int(k.RTT().Seconds()*nearBytesPerSecond)) {
+	n = min(n, max(k.peerBytes/2/k.packetBytes(), 1))
+	if shared.Acquire(now, &k.holder, k.onPath(uint64(min(n*k.payloadBytes, q.unsentBytes()))), k.peerBytes+int(k.RTT().Seconds()*nearBytesPerSecond)) {
 		return n
 	}
 	k.asked, k.known = true, true
@@ -95,7 +101,7 @@ func (k *credit) allow(now time.Duration, n int) int {
 func (k *credit) settle(now, progressAt time.Duration, wants bool) {
 	held := 0
 	if k.applies() && k.ackedAt >= k.cfg.Credit.ExpiredAt() {
-		held = int(k.q.bytesSince(k.q.reached))
+		held = k.onPath(k.q.bytesSince(k.q.reached))
 	}
 	if held == 0 && !k.known {
 		return

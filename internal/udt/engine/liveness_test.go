@@ -177,3 +177,48 @@ func TestASilenceAfterDataIsAskedAboutSoon(t *testing.T) {
 		t.Errorf("%d packets in 40 idle seconds", p.a.packets+p.b.packets-before)
 	}
 }
+
+// An outage goes on for nearly PeerTimeout of the time in which we run, with a long pause anywhere in it.
+func TestAPauseTakesNothingFromPeerTimeout(t *testing.T) {
+	eachSeed(t, func(t *testing.T, r *rand.Rand, s setup) {
+		p := newPair(t, calmPath(r, s))
+		data := p.busyWith(r)
+		p.a.filter, p.b.filter = dropAll, dropAll
+		outage := p.peerTimeout - p.rtt
+		before := time.Duration(r.Int64N(int64(outage)))
+		p.run(before, nil)
+		p.now, p.air = p.now+pick(r, p.peerTimeout/2, time.Hour), nil
+		p.run(outage-before, nil)
+		p.a.filter, p.b.filter = nil, nil
+		p.wrapUp(data)
+	})
+}
+
+// A process whose loop gets no CPU sends plain keep-alives from a timer.
+func TestAPeerThatIsAliveButNotReadingIsNeitherLostNorStalled(t *testing.T) {
+	p := newPair(t, setup{peerTimeout: time.Second})
+	p.b.cfg.PeerTimeout = 0
+	p.a.filter, p.b.filter = dropAll, dropAll
+	data := p.sendAndClose(100_000)
+	keepAlive := wire.AppendPad(wire.Header{Lead: uint32(wire.KindKeepAlive)}.Append(nil))
+	for range 200 {
+		p.deliver(p.a, keepAlive, 0)
+		p.run(p.peerTimeout/10, nil)
+	}
+	p.a.filter, p.b.filter = nil, nil
+	p.finish(data, time.Minute)
+}
+
+func TestOnlyARealTimeoutIsCounted(t *testing.T) {
+	for outage, counts := range map[time.Duration]bool{50 * time.Millisecond: false, time.Second: true} {
+		p := newPair(t, setup{rtt: 100 * time.Microsecond})
+		p.b.filter = dropAll
+		data := p.sendAndClose(1000)
+		p.run(outage, nil)
+		p.b.filter = nil
+		p.finish(data, time.Minute)
+		if got := p.a.traffic.Timeouts; got > 0 != counts {
+			t.Errorf("%d timeouts when the ACKs were %v late", got, outage)
+		}
+	}
+}

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"io"
+	"math/rand/v2"
 	"slices"
 	"testing"
 	"time"
@@ -99,4 +100,39 @@ func TestAReaderThatStallsOnAWholeMessageGivesUpItsTurn(t *testing.T) {
 	}
 	p.b.paused, p.scratch = false, make([]byte, len(data))
 	p.wantMessages(data)
+}
+
+func TestAPartlySentMessageThatExpiresLeavesNothingBehind(t *testing.T) {
+	eachSeed(t, func(t *testing.T, r *rand.Rand, s setup) {
+		s.messages, s.window, s.memory = true, 8192, 4<<20
+		s.loss = min(s.loss, 0.05)
+		p := newPair(t, s)
+		p.b.paused = r.IntN(2) == 0 // so that the window may be shut when it expires
+		p.a.SetMaxRate(p.now, 1e6)
+		expires := p.now + time.Duration(r.Int64N(int64(800*time.Millisecond)))
+		p.post(900_000, expires, r.IntN(2) == 0)
+		p.run(expires-p.now+5*time.Second+20*s.rtt, nil)
+		sending, receiving := p.budgets[0].UsedBytes(), p.budgets[1].UsedBytes()
+		if p.a.Unacked() || p.a.traffic.MessagesExpired != 1 || sending > 0 || receiving > 0 {
+			t.Fatalf("%d expired, and the ends hold %d and %d bytes", p.a.traffic.MessagesExpired, sending, receiving)
+		}
+		p.b.paused, p.loss = false, 0
+		p.a.Close(p.now)
+		p.finish(nil, time.Minute)
+		if err := p.a.EndErr(); err != nil || len(p.b.messages) > 0 {
+			t.Errorf("%d messages arrived, and the end was %v", len(p.b.messages), err)
+		}
+	})
+}
+
+func TestAnExpiredMessageIsNoLossToTheController(t *testing.T) {
+	p := newPair(t, setup{messages: true})
+	r := &recorder{steady: steady{Rate: 1000}}
+	p.a.SetController(p.now, r)
+	p.post(100_000, p.now+10*time.Millisecond, true)
+	p.wantMessages(p.post(10_000, Never, true))
+	p.run(time.Second, nil)
+	if f := r.total; f.Lost > 0 || f.Passed > f.Delivered+0.01 {
+		t.Errorf("%d packets lost, %v passed and %v delivered", f.Lost, f.Passed, f.Delivered)
+	}
 }

@@ -36,6 +36,7 @@ type setup struct {
 	memory               int64
 	controller           cc.Factory
 	peerTimeout, linger  time.Duration
+	scratch              []byte // for reads, if many pairs are to share it
 }
 
 type flight struct {
@@ -93,7 +94,6 @@ type pair struct {
 	air     flights
 	sent    int
 	budgets [2]*buffer.Budget
-	scratch []byte
 }
 
 func newPair(t testing.TB, s setup) *pair {
@@ -116,7 +116,10 @@ func newPair(t testing.TB, s setup) *pair {
 	if s.peerTimeout == 0 {
 		s.peerTimeout = 10 * time.Second
 	}
-	p := &pair{setup: s, t: t, rand: rand.New(rand.NewPCG(s.seed, 1)), now: time.Hour, scratch: make([]byte, 1<<20)}
+	p := &pair{setup: s, t: t, rand: rand.New(rand.NewPCG(s.seed, 1)), now: time.Hour}
+	if p.scratch == nil {
+		p.scratch = make([]byte, 1<<20)
+	}
 	p.budgets = [2]*buffer.Budget{buffer.NewSendBudget(s.memory), buffer.NewReceiveBudget(s.memory)}
 	newEnd := func(peerID wire.SocketID) *end {
 		return &end{pair: p, Conn: New(p.now, Config{

@@ -111,6 +111,7 @@ func (r *recorder) Update(f *cc.Feedback) cc.Decision {
 	r.total.Delivered += f.Delivered
 	r.total.DeliveredOver += f.DeliveredOver
 	r.total.Lost += f.Lost
+	r.total.Passed += f.Passed
 	r.total.RTT = f.RTT
 	return cc.Decision(r.steady)
 }
@@ -175,4 +176,18 @@ func TestAHostBurstDoesNotStallASlowConnection(t *testing.T) {
 		p.a.filter = p.dropData(70, 140)
 		p.finish(p.sendAndClose(400_000), 10*time.Minute)
 	})
+}
+
+func TestPacedTimeIsWhatTheUnsentBytesTakeEvenAfterClose(t *testing.T) {
+	for capBytesPerSecond, want := range map[float64]time.Duration{0: 50 * time.Millisecond, 145_600: 500 * time.Millisecond} {
+		p := newPair(t, setup{controller: func() cc.Controller { return steady{Rate: 1000} }})
+		p.a.SetMaxRate(p.now, capBytesPerSecond)
+		_, _ = p.a.Write(make([]byte, 50*p.payload))
+		p.a.Close(p.now)
+		start, told := p.now, p.a.PacedTime()
+		p.must(time.Second, "the last packet", func() bool { return p.a.unsentBytes() == 0 })
+		if took := p.now - start; (told-want).Abs() > time.Microsecond || (took-want).Abs() > want/10 {
+			t.Errorf("PacedTime is %v and the bytes took %v, want %v", told, took, want)
+		}
+	}
 }

@@ -7,7 +7,7 @@ import (
 	"time"
 )
 
-// Sources divides one receive buffer among the sockets that send bursts to it.
+// Sources divides one receive buffer among the sources that send bursts to it.
 // Each sets one of 64 bits by its hash, so the count is about right for a few and
 // never above 64.
 //
@@ -17,8 +17,8 @@ type Sources struct {
 	since             time.Duration
 }
 
-// Count records that a burst has arrived. Sources that count as one, by having
-// the same address and port here, must share one Credit.
+// Count records that a burst has arrived. Bursts that are sent under one Credit
+// must be counted under one name, and those of different Credits under different ones.
 func (s *Sources) Count(now time.Duration, from netip.AddrPort) {
 	if age := now - s.since; age >= 2*countPeriod {
 		*s = Sources{since: now}
