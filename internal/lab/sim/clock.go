@@ -59,7 +59,8 @@ func (c *clock) runUntil(end time.Duration) {
 		top := heapEntry{t.at, t}
 		if t.at == never {
 			last := len(c.heap) - 1
-			top, c.heap, t.index = c.heap[last], c.heap[:last], -1
+			top, c.heap = c.heap[last], c.heap[:last]
+			t.index = -1
 			if last == 0 {
 				break
 			}

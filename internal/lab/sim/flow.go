@@ -123,7 +123,8 @@ func (f *flow) write() {
 	for c := f.sender.conn; f.unwritten() > 0 && c.Writable(); {
 		size := min(f.unwritten(), buffer.MaxPageBytes)
 		n, err := c.Write(pattern[f.written%patternPeriod:][:size])
-		if f.written += int64(n); err != nil {
+		f.written += int64(n)
+		if err != nil {
 			f.fail(err)
 			return
 		}

@@ -42,8 +42,8 @@ func TestGreedyBuffersLeaveRoom(t *testing.T) {
 	for range 100 {
 		grab(1 << 40)
 	}
-	if n := admitted(budget); n < limit/4/PromiseBytes-100 {
-		t.Errorf("there is room for only %d more", n)
+	if n := admitted(budget); n < limit/4/MinimumBytes-100 {
+		t.Errorf("there is space for only %d more", n)
 	}
 	for range admitted(budget) {
 		grab(1 << 40)
@@ -61,12 +61,12 @@ func TestGreedyBuffersLeaveRoom(t *testing.T) {
 		s.Abandon()
 		s.Abandon()
 	}
-	if admitted(budget) != limit/PromiseBytes {
-		t.Error("the promises were not given back exactly once")
+	if admitted(budget) != limit/MinimumBytes {
+		t.Error("the minimums were not given back exactly once")
 	}
 }
 
-func TestPromisesComeOffBeforeTheEarnedThird(t *testing.T) {
+func TestMinimumsComeOffBeforeTheLastThird(t *testing.T) {
 	const buffers = 1024
 	budget, large := NewSendBudget(buffers*2*MaxPageBytes*3/4), 0
 	var all [buffers]Send
@@ -74,12 +74,12 @@ func TestPromisesComeOffBeforeTheEarnedThird(t *testing.T) {
 		all[i] = NewSend(Owner{Budget: budget}, 1456)
 	}
 	for i := range all {
-		if len(all[i].Reserve()) > PromiseBytes {
+		if len(all[i].Reserve()) > MinimumBytes {
 			large++
 		}
 	}
-	// 72 MiB lie under the ceiling, of which the promises leave 56, and a large page needs 48 KiB more.
-	if want := 56 << 20 / 3 * 2 / (MaxPageBytes - PromiseBytes); large != want {
+	// 72 MiB lie under the ceiling, of which the minimums leave 56, and a large page needs 48 KiB more.
+	if want := 56 << 20 / 3 * 2 / (MaxPageBytes - MinimumBytes); large != want {
 		t.Errorf("%d buffers got a large page, want %d", large, want)
 	}
 }
@@ -96,7 +96,7 @@ func TestShortPacketsTakeLittleRoom(t *testing.T) {
 	}
 }
 
-func TestTheLongestMessagesTakeTurns(t *testing.T) {
+func TestTheLongestMessagesShareTheReservation(t *testing.T) {
 	for seed := range uint64(20) {
 		r := rand.New(rand.NewPCG(seed, 1))
 		limit, payload := int64(1<<19)<<r.IntN(4), 532+r.IntN(8425)
@@ -172,14 +172,14 @@ func TestPacketsInAnyOrderReadAsAStream(t *testing.T) {
 
 // Streams and messages of any size, that are awaited or not, grow and shrink
 // while the buffers that the last quarter is for arrive one by one.
-func TestAQuarterIsAlwaysLeftForPromises(t *testing.T) {
+func TestAQuarterIsAlwaysLeftForMinimums(t *testing.T) {
 	message := make([]byte, 2<<20)
 	for seed := range uint64(60) {
 		r := rand.New(rand.NewPCG(seed, 2))
 		limit, payload := int64(1<<19)<<r.IntN(4), 532+r.IntN(8425)
 		budget := NewSendBudget(limit)
 		var all []*Send
-		for n := range limit / 4 / PromiseBytes {
+		for n := range limit / 4 / MinimumBytes {
 			messages := n == 0 || r.IntN(4) > 0
 			if !budget.Admit(messages) {
 				t.Fatalf("seed %d: buffer %d is refused, with %d of %d bytes used", seed, n, budget.UsedBytes(), limit)
@@ -214,7 +214,7 @@ func TestAQuarterIsAlwaysLeftForPromises(t *testing.T) {
 	}
 }
 
-func TestATurnHoldsTheLongestMessageToSend(t *testing.T) {
+func TestAReservationHoldsTheLongestMessageToSend(t *testing.T) {
 	for _, limit := range []int64{1 << 19, 917_504, 1 << 22} {
 		message := make([]byte, limit/4)
 		for _, payload := range []int{512, 532, 1025, 1456, 7282, 8192, 8193, 8956} {
@@ -223,7 +223,7 @@ func TestATurnHoldsTheLongestMessageToSend(t *testing.T) {
 			for budget.Admit(true) {
 			}
 			if s.Append(message) || !s.Append(message) {
-				t.Errorf("%d bytes in packets of %d did not wait for a turn and then fit", len(message), payload)
+				t.Errorf("%d bytes in packets of %d did not wait for a reservation and then fit", len(message), payload)
 			}
 			s.Abandon()
 		}

@@ -44,7 +44,8 @@ func (s *poolSet) get(class int) *page {
 	if pg == nil {
 		return &page{data: make([]byte, 1<<class), home: p}
 	}
-	pg.have, pg.claimed, pg.done, pg.filledBytes = 0, 0, 0, 0
+	pg.have, pg.claimed = 0, 0
+	pg.done, pg.filledBytes = 0, 0
 	return pg
 }
 

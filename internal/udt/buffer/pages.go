@@ -7,14 +7,16 @@ const (
 	MaxPageBytes = 1 << largeClass
 	// A class is the log2 of a page's allocation. Pages are large unless memory
 	// is short, and only a receive page with little in it is smaller than small.
-	largeClass, smallClass, leastClass = 16, 14, 10
+	largeClass = 16
+	smallClass = 14
+	leastClass = 10
 	// maxPageSlots lets one word be a receive page's bitmap.
 	maxPageSlots = 64
 )
 
 func classOf(bytes int) int { return bits.Len(uint(max(bytes, 1) - 1)) }
 
-// shape is the size of a buffer's pages, which have room for a whole number of full packets.
+// shape is the size of a buffer's pages, which have space for a whole number of full packets.
 type shape struct{ slots, class int }
 
 func shapeOf(class, payloadBytes, maxSlots int) shape {
@@ -40,13 +42,14 @@ func newPages(pools *poolSet, owner Owner, payloadBytes, maxSlots int) pages {
 
 // spare returns how many more pages the budget allows, and picks their shape if it can.
 func (p *pages) spare(urgent bool) int {
-	room := p.roomBytes(urgent)
+	space := p.spaceBytes(urgent)
 	if p.Len() == 0 {
-		if p.shape = p.large; room < p.large.bytes(1) {
+		p.shape = p.large
+		if space < p.large.bytes(1) {
 			p.shape = p.small
 		}
 	}
-	return int(min(room>>p.class, 1<<24))
+	return int(min(space>>p.class, 1<<24))
 }
 
 // add appends a page that has been charged for in full.
@@ -57,7 +60,7 @@ func (p *pages) add(pg *page) {
 }
 
 // refund keeps one page booked while there are any, so that the page in which
-// a long message ends, and the next begins, needs no turn.
+// a long message ends, and the next begins, needs no reservation.
 func (p *pages) refund(bytes int64) { p.account.refund(bytes, p.bytes(min(p.Len(), 1))) }
 
 // recycle returns the first n pages to the pool.
@@ -70,14 +73,15 @@ func (p *pages) drop(n int, reuse bool) {
 	var cost, used int
 	for range n {
 		pg := p.Pop()
-		if cost, used = cost+pg.costBytes, used+len(pg.data); reuse {
+		cost, used = cost+pg.costBytes, used+len(pg.data)
+		if reuse {
 			pg.free()
 		}
 	}
 	p.use(-used)
 	p.refund(int64(cost))
 	if p.heldBytes <= p.bookedBytes+MaxPageBytes {
-		p.endTurn()
+		p.endReservation()
 	}
 }
 

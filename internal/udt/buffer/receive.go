@@ -4,7 +4,7 @@ import "math/bits"
 
 // Receive holds packets, in any order, until they are read. Each has a slot,
 // addressed by its number. Pages are allocated without holes, so a missing
-// packet always has room when one after it did. A page is charged for in full
+// packet always has space when one after it did. A page is charged for in full
 // until it has all its packets, but takes only the memory that they need.
 type Receive struct {
 	pages     pages
@@ -22,29 +22,32 @@ func NewReceive(owner Owner, slotBytes int) Receive {
 }
 
 // StartAt makes n the first packet of an empty buffer.
-func (r *Receive) StartAt(n uint64) { r.base, r.head, r.top = n, n, n }
+func (r *Receive) StartAt(n uint64) {
+	r.base = n
+	r.head, r.top = n, n
+}
 
 // Head returns the number of the first packet not yet consumed.
 func (r *Receive) Head() uint64 { return r.head }
 
-// Affordable returns the first number that the budget has no room for. Only
-// packets that are urgent, because a message waits for them, may use a turn.
+// Affordable returns the first number that the budget has no space for. Only
+// packets that are urgent, because a message waits for them, may use a reservation.
 func (r *Receive) Affordable(urgent bool) uint64 {
 	pages := r.pages.Len() + r.pages.spare(urgent)
 	return r.base + uint64(pages)*uint64(r.pages.slots)
 }
 
 // SlackBytes returns how much may wait for a reader that has taken nothing.
-func (r *Receive) SlackBytes() int64 { return r.pages.graceBytes() }
+func (r *Receive) SlackBytes() int64 { return r.pages.slackBytes() }
 
-// AskReservation queues for the room to finish a message, and reports whether it has come.
+// AskReservation queues for the space to finish a message, and reports whether it has come.
 func (r *Receive) AskReservation() bool {
-	r.pages.askTurn()
-	return r.pages.hasTurn.Load()
+	r.pages.askReservation()
+	return r.pages.reserved.Load()
 }
 
-// Withdraw gives up the place in that queue, or the turn if what it holds has room without.
-func (r *Receive) Withdraw() { r.pages.endTurn() }
+// Withdraw gives up the place in that queue, or the reservation if what it holds has space without.
+func (r *Receive) Withdraw() { r.pages.endReservation() }
 
 // locate returns packet n's page, or nil if it has none yet, and its slot there.
 func (r *Receive) locate(n uint64) (*page, int) {
@@ -86,7 +89,8 @@ func (r *Receive) Put(n uint64, payload []byte, word uint32, urgent bool) Outcom
 		pg = r.resize(n, r.classFor(end, len(payload)))
 	}
 	pg.have |= 1 << slot
-	pg.start[slot], pg.size[slot], pg.word[slot], pg.filledBytes = uint16(at), uint16(len(payload)), word, end
+	pg.start[slot], pg.size[slot] = uint16(at), uint16(len(payload))
+	pg.word[slot], pg.filledBytes = word, end
 	copy(pg.data[at:], payload)
 	r.top = max(r.top, n+1)
 	if ahead := at + slotsAhead*r.slotBytes; r.pages.Len() > warmPages && ahead+r.slotBytes <= len(pg.data) {
@@ -129,7 +133,8 @@ func (r *Receive) resize(n uint64, class int) *page {
 	pg.filling, pg.costBytes = old.filling, old.costBytes
 	copy(pg.data, old.data[:old.filledBytes])
 	*r.pages.At(i) = pg
-	if r.pages.use(len(pg.data) - len(old.data)); i > 0 || !r.onLoan {
+	r.pages.use(len(pg.data) - len(old.data))
+	if i > 0 || !r.onLoan {
 		old.free()
 	}
 	return pg

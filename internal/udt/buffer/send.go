@@ -25,11 +25,11 @@ func (s *Send) missingPages(n int) int {
 	return max(0, int((s.end-s.base+uint64(n)+s.pageBytes()-1)/s.pageBytes())-s.pages.Len())
 }
 
-// regrowPages of room end a time of small pages.
+// regrowPages of space end a time of small pages.
 const regrowPages = 4
 
-// Fits reports whether the budget has room for n more bytes. Only an empty
-// buffer may use a turn.
+// Fits reports whether the budget has space for n more bytes. Only an empty
+// buffer may use a reservation.
 func (s *Send) Fits(n int) bool {
 	p := &s.pages
 	spare := p.spare(p.Len() == 0)
@@ -58,7 +58,7 @@ func (s *Send) extend(n int) bool {
 // Reserve lends the free space at the end, or nil if the budget has none.
 // The borrower may fill it while other methods run, and must then Commit.
 func (s *Send) Reserve() []byte {
-	// Others may take the room for a large page first. The promised small one remains.
+	// Others may take the space for a large page first. The small one of the minimum remains.
 	if s.missingPages(1) > 0 && !s.extend(1) && !s.extend(1) {
 		return nil
 	}
@@ -76,7 +76,7 @@ func (s *Send) Commit(n int) {
 // budget. The zero Draft has no page yet.
 type Draft struct{ page *page }
 
-// draftBytes is the room that io.Copy gives a source, and so the longest
+// draftBytes is the space that io.Copy gives a source, and so the longest
 // record that one can count on.
 const draftBytes = 32 << 10
 
@@ -91,7 +91,7 @@ func (s *Send) Prepare(d *Draft) []byte {
 }
 
 // Adopt appends the first n bytes of d by taking its page. It reports false if
-// the buffer does not end with a full page, or the budget has no room.
+// the buffer does not end with a full page, or the budget has no space.
 func (s *Send) Adopt(d *Draft, n int) bool {
 	p := &s.pages
 	if p.spare(false) == 0 || p.class != largeClass || s.missingPages(1) == 0 || !p.charge(p.bytes(1), false) {
@@ -111,33 +111,33 @@ func (d *Draft) Discard() {
 	}
 }
 
-// MayAsk reports whether an Append that fails would queue for a turn.
+// MayAsk reports whether an Append that fails would queue for a reservation.
 func (s *Send) MayAsk() bool { return s.pages.Len() == 0 && !s.pages.asked }
 
 // Defer says whether the peer lacks a reader that waits for the next message.
 func (s *Send) Defer(deferred bool) { s.pages.setDeferred(deferred) }
 
-// Held reports whether a message waits for a turn, and so for such a reader.
-func (s *Send) Held() bool { return s.pages.deferred && s.pages.asked && !s.pages.hasTurn.Load() }
+// Held reports whether a message waits for a reservation, and so for such a reader.
+func (s *Send) Held() bool { return s.pages.deferred && s.pages.asked && !s.pages.reserved.Load() }
 
-// Withdraw gives up the turn of a message that will not be appended after all.
+// Withdraw gives up the reservation of a message that will not be appended after all.
 func (s *Send) Withdraw() {
 	if s.pages.Len() == 0 {
-		s.pages.endTurn()
+		s.pages.endReservation()
 	}
 }
 
-// Append copies in all of p, or nothing if the budget lacks the room. An empty
-// buffer then queues for a turn.
+// Append copies in all of p, or nothing if the budget lacks the space. An empty
+// buffer then queues for a reservation.
 func (s *Send) Append(p []byte) bool {
 	if !s.extend(len(p)) {
 		if s.MayAsk() {
-			s.pages.askTurn()
+			s.pages.askReservation()
 		}
 		return false
 	}
-	if s.pages.deferred || !s.pages.hasTurn.Load() {
-		s.pages.endTurn() // which a message that nobody reads would never give back
+	if s.pages.deferred || !s.pages.reserved.Load() {
+		s.pages.endReservation() // which a message that nobody reads would never give back
 	}
 	for len(p) > 0 {
 		n := copy(s.pageFrom(s.end), p)

@@ -77,14 +77,16 @@ func (g *Gate) cookie(period int64, from netip.AddrPort, h *wire.Handshake) uint
 
 func echoOf(h *wire.Handshake, peer netip.Addr) wire.Handshake {
 	echo := *h
-	echo.Dest, echo.PeerIP, echo.Asks, echo.Offers = h.ID, peer, false, false
+	echo.Dest, echo.PeerIP = h.ID, peer
+	echo.Asks, echo.Offers = false, false
 	return echo
 }
 
 // Refusal returns the packet that turns an admitted client away.
 func Refusal(h *wire.Handshake, peer netip.Addr, why wire.Reason) []byte {
 	echo := echoOf(h, peer)
-	if echo.Step = wire.StepRefused; h.Asks {
+	echo.Step = wire.StepRefused
+	if h.Asks {
 		echo.Reason = why
 	}
 	return echo.Marshal()
@@ -99,7 +101,8 @@ func Accept(p Proposal, h *wire.Handshake, pass uint32) (s Session, greeting []b
 	}
 	p.ISN = h.ISN
 	reply := p.handshake(wire.StepConfirm, h.ID, min(p.MSS, int(h.MSS)))
-	reply.Cookie, reply.Offers, reply.Pass = h.Cookie, h.Asks && !p.Plain, pass
+	reply.Cookie, reply.Pass = h.Cookie, pass
+	reply.Offers = h.Asks && !p.Plain
 	s = p.session(h, int(reply.Window))
 	s.Extended, s.Unconfirmed = reply.Offers, !reply.Offers
 	s.Unproved = h.Step == wire.StepOpen

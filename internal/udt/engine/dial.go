@@ -109,7 +109,8 @@ func (d *Dialer) setStep(step wire.Step) {
 // that does not take it answers with a cookie, as it would have without.
 func (d *Dialer) Show(pass Pass) {
 	if pass.Word != 0 && !d.proposal.Plain {
-		d.mine.Asks, d.mine.Cookie, d.mine.Stamp = true, pass.Word, wire.ToMicros(pass.RTT)
+		d.mine.Asks = true
+		d.mine.Cookie, d.mine.Stamp = pass.Word, wire.ToMicros(pass.RTT)
 	}
 }
 
@@ -200,7 +201,8 @@ func (d *Dialer) onListener(now time.Duration, h *wire.Handshake) {
 }
 
 func (d *Dialer) sample(rtt time.Duration) {
-	if rtt = max(rtt, time.Microsecond); d.rtt == 0 || rtt < d.rtt {
+	rtt = max(rtt, time.Microsecond)
+	if d.rtt == 0 || rtt < d.rtt {
 		d.rtt = rtt
 	}
 }

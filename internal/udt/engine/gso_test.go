@@ -38,7 +38,7 @@ func TestSpoiltBatchesDoNotHoldAControllerDown(t *testing.T) {
 }
 
 // The rate collapses with a whole window lost, so each packet's turn comes seldom.
-func TestSpoiltBatchesAreNoticedBehindALongQueueOfRepairs(t *testing.T) {
+func TestSpoiltBatchesAreNoticedBehindALongQueueOfRetransmissions(t *testing.T) {
 	p := newPair(t, setup{rtt: time.Millisecond})
 	p.a.filter = func(h wire.Header, _ []byte) bool { return !h.IsData() || p.a.singly }
 	p.a.SetController(p.now, steady{Rate: 1e6})

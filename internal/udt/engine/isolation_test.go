@@ -90,13 +90,20 @@ func (m *member) flood(messageBytes int, ttl time.Duration) {
 	}
 }
 
+func kill(m *member) { m.a.filter, m.b.filter = dropAll, dropAll }
+func stop(m *member) { m.stoppedUntil = m.now + 3*time.Second }
+
+func dropDataOnly(m *member) {
+	m.a.filter = func(h wire.Header, _ []byte) bool { return !h.IsData() }
+}
+
 // faults are what may befall a connection that floods.
 var faults = []func(m *member){
 	func(*member) {},
-	func(m *member) { m.a.filter, m.b.filter = dropAll, dropAll },
-	func(m *member) { m.stoppedUntil = m.now + 3*time.Second },
+	kill,
+	stop,
 	func(m *member) { m.b.paused = true },
-	func(m *member) { m.a.filter = func(h wire.Header, _ []byte) bool { return !h.IsData() } },
+	dropDataOnly,
 	func(m *member) { m.a.Abort(m.now) },
 }
 
@@ -122,7 +129,7 @@ func TestNoConnectionIsHeldUpByItsNeighbours(t *testing.T) {
 			}
 			requestBytes := 64 << 10
 			if healthy.messages {
-				requestBytes = buffer.PromiseBytes / healthy.payload * healthy.payload
+				requestBytes = buffer.MinimumBytes / healthy.payload * healthy.payload
 			}
 			bound := 2*time.Duration(float64((others+1)*requestBytes)/capBytesPerSecond*float64(time.Second)) + 3*host.CreditPeriod
 
@@ -161,4 +168,25 @@ func (w *world) request(m *member, bytes int, limit time.Duration) time.Duration
 	}
 	w.run(limit, func() bool { return len(m.b.got) == bytes || len(m.b.messages) == 1 })
 	return w.now - start
+}
+
+// Each of the dead would take the credit in its place in the queue, and keep it until it expires.
+func TestAQueueOfDeadConnectionsCostsOneExpiry(t *testing.T) {
+	for name, fault := range map[string]func(*member){"dead": kill, "paused": stop, "data dropped": dropDataOnly} {
+		r := rand.New(rand.NewPCG(1, 4))
+		w := &world{t: t, now: time.Hour, scratch: make([]byte, 128<<10), offerBytes: 100_000}
+		for range 300 {
+			w.request(w.add(r, false), 1, time.Second) // whose ACK brings the offer
+		}
+		w.run(10*time.Millisecond, func() bool { return false })
+		for _, m := range w.members[1:] {
+			m.now, m.dueAt = w.now, w.now
+			m.a.toWrite = w.scratch
+			m.run(0, nil)
+			fault(m)
+		}
+		if took := w.request(w.members[0], len(w.scratch), time.Minute); took > 2*host.CreditPeriod+10*time.Millisecond {
+			t.Errorf("%s: the healthy connection took %v", name, took)
+		}
+	}
 }

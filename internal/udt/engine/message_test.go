@@ -85,7 +85,7 @@ func TestMessageSizeLimits(t *testing.T) {
 	p.wantMessages(p.post(buffer.MaxMessageBytes, Never, true))
 }
 
-func TestAReaderThatStallsOnAWholeMessageGivesUpItsTurn(t *testing.T) {
+func TestAReaderThatStallsOnAWholeMessageGivesUpItsReservation(t *testing.T) {
 	p := newPair(t, setup{messages: true, memory: 8 << 20})
 	p.b.paused = true
 	p.b.AwaitMessage()
@@ -96,7 +96,7 @@ func TestAReaderThatStallsOnAWholeMessageGivesUpItsTurn(t *testing.T) {
 	}
 	p.run(time.Second, nil)
 	if other := buffer.NewReceive(buffer.Owner{Budget: p.budgets[1], Messages: true}, 1456); !other.AskReservation() {
-		t.Error("another connection gets no turn")
+		t.Error("another connection gets no reservation")
 	}
 	p.b.paused, p.scratch = false, make([]byte, len(data))
 	p.wantMessages(data)

@@ -67,7 +67,7 @@ func TestAForgedPassDrawsNoData(t *testing.T) {
 	p := passed(t)
 	p.a.filter = dropAll
 	p.b.filter = func(h wire.Header, body []byte) bool {
-		if h.IsData() || rides(h, body) {
+		if h.IsData() || piggybacked(h, body) {
 			t.Fatal("data went to an address that has not answered")
 		}
 		return false
@@ -94,7 +94,7 @@ func TestEitherEndMaySpeakFirstAfterAPass(t *testing.T) {
 	p.must(time.Second, "the greeting, with the proof lost", func() bool { return len(p.a.got) == 100 })
 }
 
-func TestAProofThatIsLostAfterALostGreetingIsRepeated(t *testing.T) {
+func TestAProofThatIsLostAfterALostResponseIsRepeated(t *testing.T) {
 	p := passed(t)
 	dialled := p.a.session
 	p.a.filter, p.b.filter, p.b.toWrite = dropAll, dropAll, p.payloadOf(100)
@@ -104,7 +104,7 @@ func TestAProofThatIsLostAfterALostGreetingIsRepeated(t *testing.T) {
 	p.must(10*p.rtt+minTimeout, "the greeting", func() bool { return len(p.a.got) == 100 })
 }
 
-func TestASlowListenerThatGivesNoPassGetsNoRiders(t *testing.T) {
+func TestASlowListenerThatGivesNoPassGetsNoPiggybackedAcks(t *testing.T) {
 	gate, now := Gate{Secret: [16]byte{1}}, time.Hour
 	d := NewDialer(client, false)
 	reply, _ := gate.Admit(now, clientAddr, parseHandshake(t, d.Transmit(now)))

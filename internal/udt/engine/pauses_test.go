@@ -43,7 +43,7 @@ func TestAFullLinkIsNoPause(t *testing.T) {
 	}
 }
 
-func TestALateSenderSavesUpNoCapBehindAShutWindow(t *testing.T) {
+func TestASenderThatPausesSavesUpNoCapBehindAShutWindow(t *testing.T) {
 	const perSecond = 10_000
 	p := newPair(t, setup{rtt: time.Millisecond, payload: 100, window: 2000, controller: func() cc.Controller { return steady{} }})
 	p.a.SetMaxRate(p.now, perSecond*float64(p.payload))

@@ -28,7 +28,7 @@ func (p *pair) converse(rounds int, requestBytes, answerBytes func() int) {
 
 func always(n int) func() int { return func() int { return n } }
 
-func rides(h wire.Header, body []byte) bool {
+func piggybacked(h wire.Header, body []byte) bool {
 	a, _ := wire.ParseAck(body)
 	return !h.IsData() && h.Kind() == wire.KindAck && a.Flags&wire.FlagPiggybacked != 0
 }
@@ -53,10 +53,10 @@ func TestAnUnansweredRequestIsStillAcknowledged(t *testing.T) {
 	p := newPair(t, setup{})
 	p.converse(10, always(4096), always(64))
 	p.a.toWrite = p.payloadOf(4096)
-	p.must(p.rtt+cc.SYN, "the report", func() bool { return len(p.a.toWrite) == 0 && !p.a.Unacked() })
+	p.must(p.rtt+cc.SYN, "the ACK", func() bool { return len(p.a.toWrite) == 0 && !p.a.Unacked() })
 }
 
-func TestNoReportRidesToAPeerThatHasNotOffered(t *testing.T) {
+func TestNoAckIsPiggybackedToAPeerThatHasNotOffered(t *testing.T) {
 	p := newPair(t, setup{})
 	p.b.filter = func(h wire.Header, body []byte) bool {
 		if !h.IsData() && h.Kind() == wire.KindAck {
@@ -66,15 +66,15 @@ func TestNoReportRidesToAPeerThatHasNotOffered(t *testing.T) {
 		return true
 	}
 	p.a.filter = func(h wire.Header, body []byte) bool {
-		if rides(h, body) {
-			t.Fatal("a report rode")
+		if piggybacked(h, body) {
+			t.Fatal("an ACK was piggybacked")
 		}
 		return true
 	}
 	p.converse(100, always(64), always(4096))
 }
 
-func TestAPathTooNarrowOnlyForRidersCostsOneRepair(t *testing.T) {
+func TestAPathTooNarrowOnlyForAPiggybackedAckCostsOneRetransmission(t *testing.T) {
 	const bytes = 1200
 	p := newPair(t, setup{})
 	p.b.filter = func(_ wire.Header, body []byte) bool { return len(body) <= bytes }

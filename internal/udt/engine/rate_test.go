@@ -146,8 +146,8 @@ func TestNonsenseFromAControllerOnlySlowsItDown(t *testing.T) {
 	}
 }
 
-// Among a crowd a slow connection keeps its rate, in fewer and longer turns.
-func TestAHostBurstSavesTurnsAndKeepsTheRate(t *testing.T) {
+// Among many senders a slow connection keeps its rate, in fewer and longer bursts.
+func TestAHostBurstSavesCallsAndKeepsTheRate(t *testing.T) {
 	const rate, burst, seconds = 100, 32, 20
 	p := newPair(t, setup{rtt: time.Millisecond, controller: func() cc.Controller { return steady{Rate: rate} }})
 	p.a.quota.MinBurstPackets = burst
@@ -168,7 +168,7 @@ func TestAHostBurstSavesTurnsAndKeepsTheRate(t *testing.T) {
 	}
 }
 
-// Repairs wait out the pause after a burst, so a long one would pass for a stall.
+// Retransmissions wait out the pause after a burst, so a long one would pass for a stall.
 func TestAHostBurstDoesNotStallASlowConnection(t *testing.T) {
 	bothDialects(t, func(t *testing.T, plain bool) {
 		p := newPair(t, setup{plain: plain, controller: func() cc.Controller { return steady{Rate: 3} }})

@@ -36,7 +36,7 @@ func TestLossAfterBillionsOfCleanPackets(t *testing.T) {
 	}
 }
 
-func TestRepairsTakeFewRoundTrips(t *testing.T) {
+func TestRetransmissionsTakeFewRoundTrips(t *testing.T) {
 	const rtt = 100 * time.Millisecond
 	cases := []struct {
 		name  string
@@ -46,9 +46,9 @@ func TestRepairsTakeFewRoundTrips(t *testing.T) {
 	}{
 		{"one packet", []uint64{10}, 0, 2},
 		{"its NAK", []uint64{10}, 1, 4.5},
-		{"its repair", []uint64{10, 10}, 0, 5.5},
+		{"its retransmission", []uint64{10, 10}, 0, 5.5},
 		{"the tail", []uint64{45, 46, 47, 48, 49}, 0, 5},
-		{"the tail and its repair", []uint64{49, 49}, 0, 9},
+		{"the tail and its retransmission", []uint64{49, 49}, 0, 9},
 	}
 	for _, tc := range cases {
 		t.Run(tc.name, func(t *testing.T) {
@@ -59,7 +59,7 @@ func TestRepairsTakeFewRoundTrips(t *testing.T) {
 				p.b.toWrite = p.payloadOf(20 << 20)
 				p.a.toWrite = p.payloadOf(50 * 1456)
 				want := bytes.Clone(p.a.toWrite)
-				p.must(time.Duration(tc.trips*float64(rtt)), "the repair", func() bool { return len(p.b.got) == len(want) })
+				p.must(time.Duration(tc.trips*float64(rtt)), "the retransmission", func() bool { return len(p.b.got) == len(want) })
 				if !bytes.Equal(p.b.got, want) {
 					t.Error("the bytes differ")
 				}
@@ -88,7 +88,7 @@ func TestOnlyLostPacketsAreResent(t *testing.T) {
 	p := newPair(t, setup{loss: 0.02, rtt: 100 * time.Millisecond})
 	p.finish(p.sendAndClose(10000*1456), time.Minute)
 	if got := p.b.traffic.Duplicates; got != 0 {
-		t.Errorf("%d needless repairs", got)
+		t.Errorf("%d needless retransmissions", got)
 	}
 	if a, b := p.a.traffic, p.b.traffic; a.PacketsResent != a.PacketsLost || a.PacketsSent-a.PacketsResent != b.PacketsReceived {
 		t.Errorf("the counts disagree:\n%+v\n%+v", a, b)
@@ -162,7 +162,7 @@ func TestPacketsGrowAgainWhenThePathWidens(t *testing.T) {
 }
 
 // The path takes only the first packets of each burst, as a short queue does.
-func TestGuessedRepairsGetThroughAShortQueue(t *testing.T) {
+func TestGuessedRetransmissionsGetThroughAShortQueue(t *testing.T) {
 	p := newPair(t, setup{plain: true, loss: 0.02, controller: func() cc.Controller { return steady{Unacked: 300} }})
 	var burstAt time.Duration
 	queued := 0
@@ -263,13 +263,13 @@ func TestTheSendQueueFollowsTheRate(t *testing.T) {
 	}
 }
 
-// While only repairs are sent, the peer never hears of a lost tail.
-func TestALostTailIsNotInFlightBehindRepairs(t *testing.T) {
+// While only retransmissions are sent, the peer never hears of a lost tail.
+func TestALostTailIsNotInFlightBehindRetransmissions(t *testing.T) {
 	p := newPair(t, setup{rtt: 100 * time.Millisecond, controller: func() cc.Controller { return steady{Rate: 100} }})
 	drop := p.dropData(0, 1, 2, 3, 4, 5, 7, 8, 9, 10, 11, 12, 13, 14, 15)
 	p.a.filter = func(h wire.Header, body []byte) bool { return h.IsData() && drop(h, body) }
 	p.a.toWrite = p.payloadOf(16 * 1456)
-	p.must(time.Second, "the repairs", func() bool { return p.a.sender.acked >= 7 })
+	p.must(time.Second, "the retransmissions", func() bool { return p.a.sender.acked >= 7 })
 	if got := p.a.inFlight(); got > 0 {
 		t.Errorf("%v packets count as in flight, though later ones have arrived", got)
 	}

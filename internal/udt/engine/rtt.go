@@ -17,7 +17,7 @@ type rttFilter struct {
 func (f *rttFilter) add(sample time.Duration) {
 	sample = min(max(sample, time.Microsecond), maxRTT)
 	if f.smoothed == 0 {
-		f.smoothed, f.variance, f.least = sample, sample/2, sample
+		*f = rttFilter{smoothed: sample, variance: sample / 2, least: sample}
 		return
 	}
 	f.variance += ((sample - f.smoothed).Abs() - f.variance) / 4

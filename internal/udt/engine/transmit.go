@@ -52,7 +52,8 @@ func (c *Conn) Transmit(now time.Duration, out Output, quota host.Quota) int {
 
 // NextWake returns when Transmit next has work. That may be in the past.
 func (c *Conn) NextWake() time.Duration {
-	s, r, l := &c.sender, &c.receiver, &c.liveness
+	s, r := &c.sender, &c.receiver
+	l := &c.liveness
 	switch {
 	case l.responseDue && !c.Done():
 		return 0

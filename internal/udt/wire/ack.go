@@ -11,7 +11,7 @@ const (
 	AckExtended AckForm = 56 // the rest; between xdpudt ends only
 )
 
-// Flags are a report's statements about its sender.
+// Flags are an extended ACK's statements about its sender.
 type Flags uint32
 
 // The flags.
@@ -36,7 +36,7 @@ type Ack struct {
 	// Reached is the first packet beyond all those seen or found missing.
 	Reached Seq
 	// Echo is the timestamp of the latest data packet or ping, and Hold the
-	// time from its arrival to this report.
+	// time from its arrival to this ACK.
 	Echo, Hold Micros
 	// Arrived is when the latest new data came, on the receiver's clock.
 	Arrived Micros

@@ -5,15 +5,15 @@ const (
 	FlagUnread Flags = 1 << (5 + iota)
 	// FlagAway says that no reader waits for the next message.
 	FlagAway
-	// FlagHeld says that a message is held back until one does, and asks for a report then.
+	// FlagHeld says that a message is held back until one does, and asks for an ACK then.
 	FlagHeld
 	// FlagTakesPiggyback says that the sender understands FlagPiggybacked.
 	FlagTakesPiggyback
-	// FlagPiggybacked says that a whole data packet follows the report.
+	// FlagPiggybacked says that a whole data packet follows the ACK.
 	FlagPiggybacked
 )
 
-// PiggybackBytes is what a report adds to the data packet that it rides on.
+// PiggybackBytes is what a piggybacked ACK adds to its data packet.
 const PiggybackBytes = HeaderBytes + int(AckExtended)
 
 // The packets by which an end learns that its peer has restarted or moved. Each

@@ -2,7 +2,7 @@ package wire
 
 import "math"
 
-// The upper half of a report's Flags has the capacity that its sender has verified.
+// The upper half of an extended ACK's Flags has the capacity that its sender has verified.
 // A peer that does not know of it sends zeros there, and ignores what it gets.
 const (
 	flagVerifies  Flags = 1 << 31
