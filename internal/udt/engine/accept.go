@@ -9,41 +9,41 @@ import (
 	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
 
-// A cookie is good in the period in which it was made and in the next, and so is a pass.
+// A cookie is good in the period in which it was made and in the next, and so is a token.
 const (
-	cookiePeriod, passPeriod = 10 * time.Second, 10 * time.Minute
+	cookiePeriod, tokenPeriod = 10 * time.Second, 10 * time.Minute
 
 	// CookieLifetime is the longest that a cookie stays good.
 	CookieLifetime = 2 * cookiePeriod
-	// PassLifetime is the same for a pass.
-	PassLifetime = 2 * passPeriod
+	// AddressTokenLifetime is the same for a token.
+	AddressTokenLifetime = 2 * tokenPeriod
 )
 
 // proofDelay lets the report that proves an address ride on a request, if the client speaks first.
 const proofDelay = 200 * time.Microsecond
 
-// Pass spares a client the cookie's round trip, since its address has returned one lately.
-type Pass struct {
+// AddressToken spares a client the cookie's round trip, since its address has returned one lately.
+type AddressToken struct {
 	// Word is zero for none.
 	Word uint32
 	// RTT is what the handshake found that gave it.
 	RTT time.Duration
 }
 
-// Gate is a listener's side of the handshake up to the cookie's return. It
+// CookieCheck is a listener's side of the handshake up to the cookie's return. It
 // keeps no state, so it is safe for concurrent use.
-type Gate struct {
+type CookieCheck struct {
 	// Secret must be random.
 	Secret [16]byte
 }
 
-// Admit looks at a client's handshake. If that returns a good cookie or pass,
+// Admit looks at a client's handshake. If that returns a good cookie or token,
 // admitted is true. Otherwise there may be a reply, never longer than the request.
-func (g *Gate) Admit(now time.Duration, from netip.AddrPort, h *wire.Handshake) (reply []byte, admitted bool) {
+func (g *CookieCheck) Admit(now time.Duration, from netip.AddrPort, h *wire.Handshake) (reply []byte, admitted bool) {
 	period := int64(now / cookiePeriod)
 	switch h.Step {
 	case wire.StepOpen:
-		if h.Asks && (h.Cookie == g.Pass(now, from.Addr()) || h.Cookie == g.Pass(now-passPeriod, from.Addr())) {
+		if h.Asks && (h.Cookie == g.AddressToken(now, from.Addr()) || h.Cookie == g.AddressToken(now-tokenPeriod, from.Addr())) {
 			return nil, true
 		}
 		echo := echoOf(h, from.Addr())
@@ -56,15 +56,15 @@ func (g *Gate) Admit(now time.Duration, from netip.AddrPort, h *wire.Handshake) 
 	}
 }
 
-// Pass returns the word of a pass for any port of an address. No cookie is
+// AddressToken returns the word of a token for any port of an address. No cookie is
 // made for the zero handshake, which has no socket ID.
-func (g *Gate) Pass(now time.Duration, addr netip.Addr) uint32 {
-	return max(g.cookie(int64(now/passPeriod), netip.AddrPortFrom(addr, 0), &wire.Handshake{}), 1)
+func (g *CookieCheck) AddressToken(now time.Duration, addr netip.Addr) uint32 {
+	return max(g.cookie(int64(now/tokenPeriod), netip.AddrPortFrom(addr, 0), &wire.Handshake{}), 1)
 }
 
 // cookie hashes a secret and fields of fixed length, so no longer message can
 // extend it, and needs no HMAC.
-func (g *Gate) cookie(period int64, from netip.AddrPort, h *wire.Handshake) uint32 {
+func (g *CookieCheck) cookie(period int64, from netip.AddrPort, h *wire.Handshake) uint32 {
 	var buf [64]byte
 	ip := from.Addr().As16()
 	b := append(append(buf[:0], g.Secret[:]...), ip[:]...)
@@ -93,15 +93,15 @@ func Refusal(h *wire.Handshake, peer netip.Addr, why wire.Reason) []byte {
 }
 
 // Accept answers an admitted client, unless it asks for what we do not serve.
-// The greeting is to be sent now, and again for each repeat of h. Both
+// The response is to be sent now, and again for each repeat of h. Both
 // directions start from the client's ISN, as libudt demands.
-func Accept(p Proposal, h *wire.Handshake, pass uint32) (s Session, greeting []byte, ok bool) {
+func Accept(p Proposal, h *wire.Handshake, token uint32) (s Session, response []byte, ok bool) {
 	if !p.suits(h) {
 		return Session{}, nil, false
 	}
 	p.ISN = h.ISN
 	reply := p.handshake(wire.StepConfirm, h.ID, min(p.MSS, int(h.MSS)))
-	reply.Cookie, reply.Pass = h.Cookie, pass
+	reply.Cookie, reply.AddressToken = h.Cookie, token
 	reply.Offers = h.Asks && !p.Plain
 	s = p.session(h, int(reply.Window))
 	s.Extended, s.Unconfirmed = reply.Offers, !reply.Offers

@@ -58,9 +58,9 @@ func (k *closing) listens() bool { return k.phase < phaseResetting }
 // Err returns why the connection failed, or nil.
 func (k *closing) Err() error { return k.r.failure }
 
-// Untold returns why our Fin was not acknowledged, so that the peer may never
+// FinErr returns why our Fin was not acknowledged, so that the peer may never
 // learn where our stream ends, or nil. One that has closed does not need to.
-func (k *closing) Untold() error {
+func (k *closing) FinErr() error {
 	if s := k.s; !s.finAcked && s.ended() && !errors.Is(s.sendErr, ErrPeerClosed) && k.byes == 0 {
 		return fmt.Errorf("%w; the end of the stream was not acknowledged", s.sendErr)
 	}
@@ -70,16 +70,16 @@ func (k *closing) Untold() error {
 // EndErr returns nil if the peer of a connection that is done has read our
 // whole stream, or can do so up to EOF.
 func (k *closing) EndErr() error {
-	err := cmp.Or(k.s.DeliveryErr(), k.Untold())
+	err := cmp.Or(k.s.DeliveryErr(), k.FinErr())
 	if k.peerUnread {
 		return cmp.Or(err, ErrUnread)
 	}
 	return err
 }
 
-// TakeFarewell accepts the first write to a peer that has closed, as TCP would,
+// TakeLateWrite accepts the first write to a peer that has closed, as TCP would,
 // if it is short. It counts as not delivered.
-func (k *closing) TakeFarewell(bytes int) bool { return k.Err() == nil && k.s.takeLateWrite(bytes) }
+func (k *closing) TakeLateWrite(bytes int) bool { return k.Err() == nil && k.s.takeLateWrite(bytes) }
 
 // CloseWrite ends our stream after what has been written.
 func (k *closing) CloseWrite() error {

@@ -76,7 +76,7 @@ type Session struct {
 	RTT time.Duration
 	// Unconfirmed is true if the peer may not know yet that it is connected.
 	Unconfirmed bool
-	// Unproved is true at a listener that took a pass for a cookie. Whoever once
+	// Unproved is true at a listener that took a token for a cookie. Whoever once
 	// had the address could have sent that, so no data goes there before an ACK
 	// comes back. Proves is true at the other end, which sends one soon.
 	Unproved, Proves bool

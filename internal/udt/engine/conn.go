@@ -141,9 +141,9 @@ func (c *Conn) SetBufferBytes(n int) {
 // The rest deals with an xdpudt peer that has restarted or moved. The host has
 // matched a random socket ID by then, and a sequence number has to match too.
 
-// Disowned takes a stateless reset from the peer's address, with the position of
+// OnStatelessReset takes a stateless reset from the peer's address, with the position of
 // the packet that it answers. It reports whether that was believed.
-func (c *Conn) Disowned(now time.Duration, position wire.Seq) bool {
+func (c *Conn) OnStatelessReset(now time.Duration, position wire.Seq) bool {
 	n := c.sender.number(position)
 	ours := n >= int64(c.sender.acked) && n < int64(c.sender.next) || position == c.session.ReceiveISN.Add(c.receiver.next)
 	if !ours || !c.session.Extended || c.Done() {

@@ -72,7 +72,7 @@ type Dialer struct {
 	sentAt     time.Duration  // of the first try
 	nextAt     time.Duration
 	rtt        time.Duration
-	pass       uint32 // from the listener
+	token      uint32 // from the listener
 
 	done    bool
 	session Session
@@ -105,17 +105,17 @@ func (d *Dialer) setStep(step wire.Step) {
 	d.tries, d.nextAt = 0, 0
 }
 
-// Show has a client that has sent nothing yet start with a pass. A listener
+// UseAddressToken has a client that has sent nothing yet start with a token. A listener
 // that does not take it answers with a cookie, as it would have without.
-func (d *Dialer) Show(pass Pass) {
-	if pass.Word != 0 && !d.proposal.Plain {
+func (d *Dialer) UseAddressToken(token AddressToken) {
+	if token.Word != 0 && !d.proposal.Plain {
 		d.mine.Asks = true
-		d.mine.Cookie, d.mine.Stamp = pass.Word, wire.ToMicros(pass.RTT)
+		d.mine.Cookie, d.mine.Stamp = token.Word, wire.ToMicros(token.RTT)
 	}
 }
 
-// Pass returns what a client that has connected may Show next time.
-func (d *Dialer) Pass() Pass { return Pass{d.pass, d.rtt} }
+// AddressToken returns what a client that has connected may use next time.
+func (d *Dialer) AddressToken() AddressToken { return AddressToken{d.token, d.rtt} }
 
 // NextWake returns when Transmit next has a packet.
 func (d *Dialer) NextWake() time.Duration {
@@ -147,9 +147,9 @@ func (d *Dialer) Transmit(now time.Duration) []byte {
 // Result returns the handshake's outcome, once done is true.
 func (d *Dialer) Result() (s Session, done bool, err error) { return d.session, d.done, d.err }
 
-// Greeting returns the packet with which a connected rendezvous end answers
+// Response returns the packet with which a connected rendezvous end answers
 // its peer's repeats. A client has none.
-func (d *Dialer) Greeting() []byte {
+func (d *Dialer) Response() []byte {
 	if !d.rendezvous {
 		return nil
 	}
@@ -192,11 +192,11 @@ func (d *Dialer) onListener(now time.Duration, h *wire.Handshake) {
 		if d.tries == 1 { // a repeat would make the sample ambiguous
 			d.sample(now - d.sentAt)
 		} else if d.rtt == 0 && d.mine.Asks {
-			d.rtt = min(d.mine.Stamp.Duration(), now-d.sentAt) // as the pass had it
+			d.rtt = min(d.mine.Stamp.Duration(), now-d.sentAt) // as the token had it
 		}
 		d.connect(h)
-		// A listener that gives no passes has only been slow to answer a cookie.
-		d.pass, d.session.Proves = h.Pass, d.mine.Step == wire.StepOpen && d.session.Extended && h.Pass != 0
+		// A listener that gives no tokens has only been slow to answer a cookie.
+		d.token, d.session.Proves = h.AddressToken, d.mine.Step == wire.StepOpen && d.session.Extended && h.AddressToken != 0
 	}
 }
 

@@ -8,11 +8,11 @@ import (
 	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
 
-// spoilBatches has a's host lose every data packet that is not sent singly,
+// spoilBatches has a's host lose every data packet that is sent with GSO,
 // unless it is the only one of its Transmit.
 func (p *pair) spoilBatches(from time.Duration) {
 	from += p.now
-	p.a.spoils = func(packets int) bool { return packets > 1 && !p.a.singly && p.now >= from }
+	p.a.spoils = func(packets int) bool { return packets > 1 && !p.a.withoutGSO && p.now >= from }
 }
 
 func TestAHostThatSpoilsBatchesCostsLittleTime(t *testing.T) {
@@ -40,7 +40,7 @@ func TestSpoiltBatchesDoNotHoldAControllerDown(t *testing.T) {
 // The rate collapses with a whole window lost, so each packet's turn comes seldom.
 func TestSpoiltBatchesAreNoticedBehindALongQueueOfRetransmissions(t *testing.T) {
 	p := newPair(t, setup{rtt: time.Millisecond})
-	p.a.filter = func(h wire.Header, _ []byte) bool { return !h.IsData() || p.a.singly }
+	p.a.filter = func(h wire.Header, _ []byte) bool { return !h.IsData() || p.a.withoutGSO }
 	p.a.SetController(p.now, steady{Rate: 1e6})
 	data := p.sendAndClose(2000 * 1456)
 	p.must(time.Second, "the first flight", func() bool { return p.a.sender.next >= 1000 })
@@ -52,12 +52,12 @@ func TestOrdinaryLossLeavesMostPacketsInBatches(t *testing.T) {
 	p := newPair(t, setup{payload: 100, rtt: time.Millisecond, loss: 0.05})
 	single, outage := 0, p.now+time.Second
 	p.a.filter = func(h wire.Header, _ []byte) bool {
-		if h.IsData() && p.a.singly {
+		if h.IsData() && p.a.withoutGSO {
 			single++
 		}
 		return p.now < outage || p.now > outage+100*time.Millisecond
 	}
 	if p.finish(p.sendAndClose(20_000*100), time.Minute); single == 0 || single > 4000 {
-		t.Errorf("%d of 20,000 packets went singly", single)
+		t.Errorf("%d of 20,000 packets went withoutGSO", single)
 	}
 }

@@ -25,11 +25,11 @@ func parseHandshake(t *testing.T, packet []byte) *wire.Handshake {
 	return &h
 }
 
-// shake runs a client against a gate, losing the packets whose bit is set in
+// shake runs a client against a CookieCheck, losing the packets whose bit is set in
 // lost and delivering the others twice.
 func shake(t *testing.T, c, s Proposal, lost uint) (dialled, accepted Session, err error) {
 	t.Helper()
-	d, gate := NewDialer(c, false), Gate{Secret: [16]byte{1}}
+	d, check := NewDialer(c, false), CookieCheck{Secret: [16]byte{1}}
 	passes := func() bool { lost >>= 1; return lost&1 == 0 }
 	lost <<= 1
 	for now := time.Hour; now < time.Hour+5*time.Second; now = max(now, d.NextWake()) {
@@ -38,7 +38,7 @@ func shake(t *testing.T, c, s Proposal, lost uint) (dialled, accepted Session, e
 			continue
 		}
 		h := parseHandshake(t, request)
-		reply, admitted := gate.Admit(now, clientAddr, h)
+		reply, admitted := check.Admit(now, clientAddr, h)
 		if len(reply) > len(request) {
 			t.Fatalf("%d bytes in reply to %d from an unproved address", len(reply), len(request))
 		}
@@ -95,26 +95,26 @@ func TestUnsuitableClientsAreRefused(t *testing.T) {
 }
 
 func TestCookiesAreBoundToClientSecretAndTime(t *testing.T) {
-	gate, now := Gate{Secret: [16]byte{1}}, time.Hour+9*time.Second
+	check, now := CookieCheck{Secret: [16]byte{1}}, time.Hour+9*time.Second
 	open := client.handshake(wire.StepOpen, 0, 1500)
-	reply, _ := gate.Admit(now, clientAddr, &open)
+	reply, _ := check.Admit(now, clientAddr, &open)
 	confirm := client.handshake(wire.StepConfirm, 0, 1500)
 	confirm.Cookie = parseHandshake(t, reply).Cookie
 	otherID := confirm
 	otherID.ID++
 
-	admits := func(g Gate, at time.Duration, from netip.AddrPort, h wire.Handshake) bool {
+	admits := func(g CookieCheck, at time.Duration, from netip.AddrPort, h wire.Handshake) bool {
 		_, admitted := g.Admit(at, from, &h)
 		return admitted
 	}
-	if !admits(gate, now+9*time.Second, clientAddr, confirm) {
+	if !admits(check, now+9*time.Second, clientAddr, confirm) {
 		t.Error("a cookie died at the turn of a period")
 	}
 	for name, admitted := range map[string]bool{
-		"late":           admits(gate, now+CookieLifetime, clientAddr, confirm),
-		"another port":   admits(gate, now, netip.AddrPortFrom(clientAddr.Addr(), 4001), confirm),
-		"another socket": admits(gate, now, clientAddr, otherID),
-		"another secret": admits(Gate{}, now, clientAddr, confirm),
+		"late":           admits(check, now+CookieLifetime, clientAddr, confirm),
+		"another port":   admits(check, now, netip.AddrPortFrom(clientAddr.Addr(), 4001), confirm),
+		"another socket": admits(check, now, clientAddr, otherID),
+		"another secret": admits(CookieCheck{}, now, clientAddr, confirm),
 	} {
 		if admitted {
 			t.Errorf("%s: admitted", name)
@@ -136,7 +136,7 @@ func TestRendezvousSurvivesAnyLoss(t *testing.T) {
 			if to := ends[1-from]; !dropped {
 				to.Receive(now, packet)
 				if to.done && parseHandshake(t, packet).Step != wire.StepRendezvousDone {
-					send(now, 1-from, to.Greeting())
+					send(now, 1-from, to.Response())
 				}
 			}
 		}
@@ -157,7 +157,7 @@ func TestAListenerWaitsBeforeWritingToAPlainClient(t *testing.T) {
 	p.a.liveness.holdUntil = p.now + confirmWait
 	p.b.filter, p.a.toWrite = dropAll, p.payloadOf(100)
 	for range 8 {
-		p.a.PeerStillShaking(p.now)
+		p.a.OnRepeatedHandshake(p.now)
 		p.run(handshakeRepeat, nil)
 	}
 	if p.a.packets != 0 {

@@ -71,16 +71,16 @@ func (l *liveness) Heard(now time.Duration) {
 	l.holdUntil = 0
 }
 
-// PeerStillShaking reports that the peer has repeated its handshake, so it does
+// OnRepeatedHandshake reports that the peer has repeated its handshake, so it does
 // not know yet that it is connected.
-func (l *liveness) PeerStillShaking(now time.Duration) {
+func (l *liveness) OnRepeatedHandshake(now time.Duration) {
 	if l.holdUntil > 0 {
 		l.heardAt, l.holdUntil = now, now+confirmWait
 	}
 }
 
-// Ask has an xdpudt peer asked for a sign of life now.
-func (l *liveness) Ask() {
+// Ping asks an xdpudt peer for a sign of life now.
+func (l *liveness) Ping() {
 	if l.session.Extended {
 		l.s.acks.ping()
 	}

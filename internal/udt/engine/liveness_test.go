@@ -122,7 +122,7 @@ func TestOnlyAResetThatQuotesUsIsBelieved(t *testing.T) {
 	eachSeed(t, func(t *testing.T, r *rand.Rand, s setup) {
 		p := newPair(t, calmPath(r, s))
 		p.busyWith(r)
-		if p.a.Disowned(p.now, p.isn.Add(1<<20+r.Uint64N(1<<30))) {
+		if p.a.OnStatelessReset(p.now, p.isn.Add(1<<20+r.Uint64N(1<<30))) {
 			t.Fatal("a guess ended the connection")
 		}
 		p.b.filter = dropAll
@@ -136,7 +136,7 @@ func TestOnlyAResetThatQuotesUsIsBelieved(t *testing.T) {
 			return false
 		}
 		p.must(p.peerTimeout/2, "a question", func() bool { return asked })
-		p.a.Disowned(p.now, answer)
+		p.a.OnStatelessReset(p.now, answer)
 		p.run(0, nil)
 		if !errors.Is(p.a.readErr, ErrReset) || !errors.Is(p.a.readErr, ErrPeerLost) {
 			t.Fatalf("read %v", p.a.readErr)

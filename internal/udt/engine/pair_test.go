@@ -76,9 +76,9 @@ type end struct {
 	readErr  error
 
 	// filter sees each packet that this end sends, and returns false to drop it.
-	filter func(h wire.Header, body []byte) bool
-	refuse func() bool // back-pressure
-	singly bool        // during a Transmit
+	filter     func(h wire.Header, body []byte) bool
+	refuse     func() bool // back-pressure
+	withoutGSO bool        // during a Transmit
 	// spoils reports whether a Transmit that sent so many data packets loses all it sent.
 	spoils  func(packets int) bool
 	packets int
@@ -168,7 +168,7 @@ func (e *end) Send(head, body []byte) bool {
 
 func (e *end) transmit() {
 	p := e.pair
-	e.singly = e.Singly(p.now)
+	e.withoutGSO = e.WithoutGSO(p.now)
 	before := p.sent
 	if packets := e.Transmit(p.now, e, e.quota); e.spoils != nil && e.spoils(packets) {
 		p.air = slices.DeleteFunc(p.air, func(f flight) bool { return f.id > before })

@@ -87,8 +87,8 @@ func (s *sender) Rebook() { s.caps.unbook() }
 // ECN reports whether packets should leave marked ECN-capable.
 func (s *sender) ECN() bool { return s.congestion.decision.ECN && s.session.Extended }
 
-// Singly reports whether the next Transmit's packets must leave without GSO.
-func (s *sender) Singly(now time.Duration) bool { return s.gso.off(now, &s.sendQueue) }
+// WithoutGSO reports whether the next Transmit's packets must leave without GSO.
+func (s *sender) WithoutGSO(now time.Duration) bool { return s.gso.off(now, &s.sendQueue) }
 
 // Paced reports whether only the clock holds the next data back.
 func (s *sender) Paced() bool { return s.limit == LimitPacing || s.limit == LimitRateCap }
@@ -207,7 +207,7 @@ func (s *sender) onFlags(flags wire.Flags) {
 	held := s.buf.Held()
 	s.buf.Defer(flags&wire.FlagAway != 0)
 	if !held {
-		s.AwaitRoom()
+		s.AwaitSpace()
 	}
 	if flags&wire.FlagFinished != 0 && s.finSent && !s.Unacked() {
 		s.finAcked = true

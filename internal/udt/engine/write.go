@@ -190,8 +190,8 @@ func (s *sender) WriteMessage(p []byte, expires time.Duration, inOrder bool) (bo
 	return true, nil
 }
 
-// AwaitRoom says that a writer waits. If that is for the peer's reader, the peer is told.
-func (s *sender) AwaitRoom() {
+// AwaitSpace says that a writer waits. If that is for the peer's reader, the peer is told.
+func (s *sender) AwaitSpace() {
 	if s.buf.Held() {
 		s.acks.ping()
 	}

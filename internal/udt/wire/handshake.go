@@ -59,9 +59,9 @@ type Handshake struct {
 	// Offers puts Mark after the body. A libudt listener would drop such a
 	// packet, but its clients and rendezvous peers read past it.
 	Offers bool
-	// Pass follows that Mark unless it is zero. The client may return it as the
+	// AddressToken follows that Mark unless it is zero. The client may return it as the
 	// Cookie of a later StepOpen, beside Asks.
-	Pass uint32
+	AddressToken uint32
 }
 
 // Marshal encodes h.
@@ -84,8 +84,8 @@ func (h *Handshake) Marshal() []byte {
 	if h.Offers {
 		b = appendWords(b, Mark)
 	}
-	if h.Offers && h.Pass != 0 {
-		b = appendWords(b, h.Pass)
+	if h.Offers && h.AddressToken != 0 {
+		b = appendWords(b, h.AddressToken)
 	}
 	return b
 }
@@ -115,7 +115,7 @@ func ParseHandshake(head Header, body []byte) (Handshake, bool) {
 		Offers:  len(body) >= handshakeBytes+4 && be.Uint32(body[handshakeBytes:]) == Mark,
 	}
 	if h.Offers && len(body) >= handshakeBytes+8 {
-		h.Pass = be.Uint32(body[handshakeBytes+4:])
+		h.AddressToken = be.Uint32(body[handshakeBytes+4:])
 	}
 	if h.Step == StepRefused && !h.Asks {
 		h.Reason = Reason(head.Info)
