@@ -91,7 +91,7 @@ func (e *Endpoint) accept(now time.Duration, p *link.Packet, h *wire.Handshake) 
 		return 0, false
 	}
 	proposal := e.propose(&r)
-	session, greeting, suits := engine.Accept(proposal, h, e.gate.Pass(now, bare(p.From).Addr()))
+	session, greeting, suits := engine.Accept(proposal, h, e.gate.AddressToken(now, bare(p.From).Addr()))
 	why := wire.ReasonIncompatible
 	if suits {
 		why, ok = e.admit()

@@ -13,7 +13,7 @@ import (
 // endpoints, since the function Dial makes one for each connection.
 var acquaintances struct {
 	sync.Mutex
-	passes recent[acquaintance, engine.Pass]
+	passes recent[acquaintance, engine.AddressToken]
 	hosts  map[acquaintance]*peerHost // by port zero, while they have connections
 }
 
@@ -34,17 +34,17 @@ func (d *dial) listener() acquaintance {
 }
 
 // pass returns the one that the listener last gave. It may have expired, which costs nothing.
-func (a acquaintance) pass() engine.Pass {
+func (a acquaintance) pass() engine.AddressToken {
 	acquaintances.Lock()
 	defer acquaintances.Unlock()
 	pass, _ := acquaintances.passes.get(a)
 	return pass
 }
 
-func (a acquaintance) keepPass(pass engine.Pass) {
+func (a acquaintance) keepPass(pass engine.AddressToken) {
 	acquaintances.Lock()
 	defer acquaintances.Unlock()
-	acquaintances.passes.put(mono.Now(), engine.PassLifetime, a, pass)
+	acquaintances.passes.put(mono.Now(), engine.AddressTokenLifetime, a, pass)
 }
 
 // join counts a connection to a host, until leave.

@@ -106,7 +106,7 @@ func (c *Conn) shutdown(ctx context.Context, strict bool) error {
 	if strict {
 		err = c.engine.EndErr()
 	} else if cause != nil {
-		err = cmp.Or(err, c.engine.Untold())
+		err = cmp.Or(err, c.engine.FinErr())
 	}
 	if err != nil && cause != nil {
 		err = alias{err, cause}

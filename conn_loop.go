@@ -56,7 +56,7 @@ func (r *runner) Turn(now time.Duration, p *loop.Port, limit int) time.Duration 
 	}
 	c.port = p
 	c.route.flow.ECT = c.engine.ECN()
-	c.route.flow.Singly = c.engine.Singly(now)
+	c.route.flow.Singly = c.engine.WithoutGSO(now)
 	c.engine.Transmit(now, r, host.Quota{MinBurstPackets: p.CrowdBurst(), MaxBurstPackets: limit, ReceiveBytes: c.roomBytes})
 	if c.route.bypasses() && now-c.suspectedAt > suspectEvery && c.engine.Silent() {
 		c.suspectedAt = now
@@ -190,7 +190,7 @@ func (c *Conn) onRepeatedHandshake(now time.Duration, packet []byte) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.greetAgain(packet)
-	c.engine.PeerStillShaking(c.advance(now))
+	c.engine.OnRepeatedHandshake(c.advance(now))
 }
 
 // notify wakes the callers who can go on, under mu.

@@ -63,12 +63,12 @@ func (c *Conn) write(bufs [][]byte) (written int64, err error) {
 		return len(rest) > 0
 	}
 	if !more() {
-		if err = c.writer.interruption(); err == nil && !c.engine.TakeFarewell(0) {
+		if err = c.writer.interruption(); err == nil && !c.engine.TakeLateWrite(0) {
 			err = c.engine.WriteErr()
 		}
 		return 0, err
 	}
-	if len(bufs) == 0 && c.writer.interruption() == nil && c.engine.TakeFarewell(len(rest)) {
+	if len(bufs) == 0 && c.writer.interruption() == nil && c.engine.TakeLateWrite(len(rest)) {
 		return int64(len(rest)), nil
 	}
 	for more() {
@@ -217,7 +217,7 @@ func (c *Conn) WriteMessage(p []byte, opt MessageOptions) error {
 		if ok, err := c.engine.WriteMessage(p, expires, !opt.Unordered); ok || err != nil {
 			return c.opError("write", err)
 		}
-		if c.engine.AwaitRoom(); c.hasten() {
+		if c.engine.AwaitSpace(); c.hasten() {
 			c.task.Wake()
 		}
 		c.awaitRoom()

@@ -205,7 +205,7 @@ func (e *Endpoint) startDial(peer netip.AddrPort, rendezvous bool) (*dial, error
 	if rendezvous {
 		e.meetings[d.peer] = d
 	} else {
-		d.dialer.Show(d.listener().pass())
+		d.dialer.UseAddressToken(d.listener().pass())
 	}
 	return d, nil
 }
@@ -265,11 +265,11 @@ func (d *dial) end(session *engine.Session, err error) {
 	if d.err = cmp.Or(err, e.err); d.err != nil {
 		return
 	}
-	greeting := d.dialer.Greeting()
+	greeting := d.dialer.Response()
 	if greeting != nil {
 		_ = e.sendNow(d.route.flow.Local, d.route.flow.Remote, greeting)
 	}
-	if pass := d.dialer.Pass(); pass.Word != 0 {
+	if pass := d.dialer.AddressToken(); pass.Word != 0 {
 		d.listener().keepPass(pass)
 	}
 	e.totals.Dialed++

@@ -37,7 +37,7 @@ type Endpoint struct {
 	fallback   string // why device is nil although cfg.Interface is set
 
 	sharedCap              engine.SharedCap
-	gate                   engine.Gate
+	gate                   engine.CookieCheck
 	replies, resets        throttle
 	refused, denied, stray atomic.Uint64
 

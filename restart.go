@@ -27,7 +27,7 @@ func (e *Endpoint) onUnknown(from *link.Packet, h wire.Header) (believed bool) {
 	c := e.byPeer[peerKey{bare(from.From), wire.SocketID(h.Info)}]
 	e.mu.RUnlock()
 	if position := wire.Seq(h.Stamp); c != nil && position <= wire.MaxSeq {
-		c.act(func(now time.Duration) { believed = c.engine.Disowned(now, position) })
+		c.act(func(now time.Duration) { believed = c.engine.OnStatelessReset(now, position) })
 	}
 	if believed {
 		e.suspectRestart(bare(from.From))
@@ -55,7 +55,7 @@ func (e *Endpoint) sweep() {
 	defer e.mu.Unlock()
 	for _, c := range e.conns {
 		if e.restarted[c.peer] {
-			c.act(func(time.Duration) { c.engine.Ask() })
+			c.act(func(time.Duration) { c.engine.Ping() })
 		}
 	}
 	e.restarted = nil
