@@ -222,13 +222,22 @@ func (l *liveness) lingerAt() time.Duration {
 	return l.linger.endAt(l.lingerSince(), l.hostRTT.bound())
 }
 
+// mayGiveUp spares the usual connection, which is far from any timeout, their calculation.
+func (l *liveness) mayGiveUp() bool {
+	return max(l.silence.tries, l.stall.tries, l.linger.tries) >= countdownTries
+}
+
 func (l *liveness) wake() time.Duration {
+	at := min(l.keepAliveAt(), l.lingerTryAt(),
+		l.silence.tryAt(l.waitingSince, l.cfg.PeerTimeout), l.stall.tryAt(l.stalledSince(), l.stallTimeout()))
+	if !l.mayGiveUp() {
+		return at
+	}
 	giveUpAt := min(l.lostAt(), l.stallAt(), l.lingerAt())
 	if giveUpAt <= l.checkedAt {
 		giveUpAt = l.checkedAt + unreadRetry
 	}
-	return min(giveUpAt, l.keepAliveAt(), l.lingerTryAt(),
-		l.silence.tryAt(l.waitingSince, l.cfg.PeerTimeout), l.stall.tryAt(l.stalledSince(), l.stallTimeout()))
+	return min(at, giveUpAt)
 }
 
 // check ends the connection if a timeout had passed when the link was read.
@@ -243,12 +252,12 @@ func (l *liveness) check(now, readAt time.Duration) {
 	} else {
 		l.linger.try(now, l.lingerSince(), l.cfg.Linger)
 	}
-	switch {
-	case readAt >= l.lostAt():
+	switch may := l.mayGiveUp(); {
+	case may && readAt >= l.lostAt():
 		l.closing.reset(now, fmt.Errorf("%w: no answer for %v", ErrPeerLost, l.cfg.PeerTimeout))
-	case readAt >= l.stallAt():
+	case may && readAt >= l.stallAt():
 		l.closing.reset(now, l.stallError())
-	case readAt >= l.lingerAt():
+	case may && readAt >= l.lingerAt():
 		l.closing.reset(now, fmt.Errorf("%w for %v (raise Config.Linger to wait longer)", ErrLingerExpired, l.cfg.Linger))
 	case l.session.Messages && l.r.messageOverflows():
 		l.closing.reset(now, errOversize)

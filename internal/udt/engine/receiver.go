@@ -115,6 +115,10 @@ func (r *receiver) onData(now time.Duration, in *Input, h wire.Header, payload [
 
 // onFilled accounts for packet n, which is now present.
 func (r *receiver) onFilled(at time.Duration, n uint64) {
+	if n == r.next && n == r.reached { // nothing is missing
+		r.next, r.reached = n+1, n+1
+		return
+	}
 	r.gaps.missingUpTo(at, n)
 	r.reached = max(r.reached, n+1)
 	if n <= r.next {
