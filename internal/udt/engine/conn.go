@@ -32,7 +32,7 @@ func New(now time.Duration, cfg Config, session Session) *Conn {
 		c.hostRTT.add(session.RTT)
 	}
 	c.receiver.init(now, &c.path)
-	c.acks.init(&c.receiver, &c.sender.sendQueue)
+	c.acks.init(&c.receiver, &c.sendQueue)
 	c.sender.init(now, &c.path, &c.acks)
 	c.closing = closing{path: &c.path, s: &c.sender, r: &c.receiver}
 	c.liveness.init(now, &c.closing)
@@ -41,14 +41,15 @@ func New(now time.Duration, cfg Config, session Session) *Conn {
 
 // Receive takes a datagram that came from the peer's address with our socket ID.
 func (c *Conn) Receive(now time.Duration, in *Input) {
-	if !c.closing.listens() {
+	r, k := &c.receiver, &c.closing
+	if !k.listens() {
 		return
 	}
 	h, body, ok := wire.Parse(in.Data)
 	switch {
 	case !ok:
 	case h.IsData():
-		ok = c.receiver.onData(now, in, h, body)
+		ok = r.onData(now, in, h, body)
 	case h.Kind() == wire.KindHandshake:
 		return // the host's business
 	default:
@@ -63,17 +64,19 @@ func (c *Conn) Receive(now time.Duration, in *Input) {
 
 // onControl reports whether the packet was valid.
 func (c *Conn) onControl(now time.Duration, in *Input, h wire.Header, body []byte) bool {
+	s, r := &c.sender, &c.receiver
+	k, l := &c.closing, &c.liveness
 	switch h.Kind() {
 	case wire.KindAck:
 		return c.onAck(now, in, h, body)
 	case wire.KindAck2:
 		c.acks.onAck2(now, in.At, h.Info)
 	case wire.KindNak:
-		return c.sender.onNak(now, in.At, h.Stamp, body)
+		return s.onNak(now, in.At, h.Stamp, body)
 	case wire.KindShutdown:
-		return c.closing.onShutdown(now)
+		return k.onShutdown(now)
 	case wire.KindDrop:
-		return c.receiver.onDrop(in.At, wire.MessageWord(h.Info), body)
+		return r.onDrop(in.At, wire.MessageWord(h.Info), body)
 	}
 	if !c.session.Extended {
 		return true // UDT ignores the types it does not know
@@ -82,22 +85,23 @@ func (c *Conn) onControl(now time.Duration, in *Input, h wire.Header, body []byt
 	case wire.KindReset:
 		c.Fail(now, ErrReset)
 	case wire.KindKeepAlive:
-		c.sender.recovery.stuckSince = now // the peer is alive but not reading, which is no stall
+		s.recovery.stuckSince = now // the peer is alive but not reading, which is no stall
 	case wire.KindChallenge:
-		c.liveness.onChallenge(h.Token())
+		l.onChallenge(h.Token())
 	case wire.KindProbe:
-		c.sender.mtu.onProbe(len(body))
+		s.mtu.onProbe(len(body))
 	case wire.KindProbeAck:
-		return c.sender.mtu.onProbeAck(now, h.Info)
+		return s.mtu.onProbeAck(now, h.Info)
 	case wire.KindFragment:
-		return c.receiver.onFragment(now, in, h, body)
+		return r.onFragment(now, in, h, body)
 	}
 	return true
 }
 
 // onAck reports whether the ACK was valid, and any data packet behind it.
 func (c *Conn) onAck(now time.Duration, in *Input, h wire.Header, body []byte) bool {
-	s := &c.sender
+	s, r := &c.sender, &c.receiver
+	k, l := &c.closing, &c.liveness
 	a, ok := wire.ParseAck(body)
 	if !ok || !s.admitAck(h.Info, &a) {
 		return false
@@ -111,12 +115,12 @@ func (c *Conn) onAck(now time.Duration, in *Input, h wire.Header, body []byte) b
 	s.credit.onPeerFlags(a.Flags)
 	if s.onExtendedAck(now, in.At, h.Stamp, &a) {
 		if a.Flags&wire.FlagPing != 0 {
-			c.liveness.trim(now) // the peer's pings may take the place of our keep-alives
+			l.trim(now) // the peer's pings may take the place of our keep-alives
 		}
 		s.onFlags(a.Flags)
-		c.receiver.onFlags(in.At, h.Stamp, &a)
-		c.closing.onFlags(now, a.Flags)
-		if c.closing.phase == phaseOpen && !s.Unacked() {
+		r.onFlags(in.At, h.Stamp, &a)
+		k.onFlags(now, a.Flags)
+		if k.phase == phaseOpen && !s.Unacked() {
 			s.runController(now) // which is all that a Transmit would do
 		}
 	}
@@ -128,14 +132,15 @@ func (c *Conn) onAck(now time.Duration, in *Input, h wire.Header, body []byte) b
 		return true
 	}
 	h, body, ok = wire.Parse(body[wire.AckExtended:])
-	return ok && h.IsData() && (!c.closing.listens() || c.receiver.onData(now, in, h, body))
+	return ok && h.IsData() && (!k.listens() || r.onData(now, in, h, body))
 }
 
 // SetBufferBytes changes the bound on both buffers. The receive buffer cannot
 // outgrow the window in the handshake.
 func (c *Conn) SetBufferBytes(n int) {
+	r := &c.receiver
 	c.cfg.SendBufferBytes = n
-	c.receiver.setMaxWindow(n / c.session.PayloadBytes)
+	r.setMaxWindow(n / c.session.PayloadBytes)
 }
 
 // The rest deals with an xdpudt peer that has restarted or moved. The host has
@@ -144,8 +149,9 @@ func (c *Conn) SetBufferBytes(n int) {
 // OnStatelessReset takes a stateless reset from the peer's address, with the position of
 // the packet that it answers. It reports whether that was believed.
 func (c *Conn) OnStatelessReset(now time.Duration, position wire.Seq) bool {
-	n := c.sender.number(position)
-	ours := n >= int64(c.sender.acked) && n < int64(c.sender.next) || position == c.session.ReceiveISN.Add(c.receiver.next)
+	s, r := &c.sender, &c.receiver
+	n := s.number(position)
+	ours := n >= int64(s.acked) && n < int64(s.next) || position == c.session.ReceiveISN.Add(r.next)
 	if !ours || !c.session.Extended || c.Done() {
 		return false
 	}
@@ -156,21 +162,23 @@ func (c *Conn) OnStatelessReset(now time.Duration, position wire.Seq) bool {
 // Plausible reports whether a packet from a new address could be the peer's,
 // and so earns that address a challenge.
 func (c *Conn) Plausible(h wire.Header, body []byte) bool {
+	s, r := &c.sender, &c.receiver
 	position, ok := wire.Position(h, body)
 	if !ok || !c.session.Extended {
 		return false
 	}
 	if h.IsData() {
-		n := c.receiver.number(position)
-		return n >= int64(c.receiver.next) && n < int64(c.receiver.granted)
+		n := r.number(position)
+		return n >= int64(r.next) && n < int64(r.granted)
 	}
-	n := c.sender.number(position)
-	return n >= int64(c.sender.acked) && n <= int64(c.sender.next)
+	n := s.number(position)
+	return n >= int64(s.acked) && n <= int64(s.next)
 }
 
 // Moved reports that packets take a new path. The ping makes the peer ask for
 // what the old one lost.
 func (c *Conn) Moved(now time.Duration) {
-	c.sender.recovery.restart(now)
+	s := &c.sender
+	s.recovery.restart(now)
 	c.acks.ping()
 }

@@ -82,7 +82,7 @@ func TestThoseWhoWaitInALongQueueShortOfMemoryQueueOnePage(t *testing.T) {
 	n.step(time.Millisecond)
 	queued := func(p *pair) int {
 		_, _ = p.a.Write(make([]byte, 1<<20))
-		return p.a.sender.unsentBytes()
+		return p.a.unsentBytes()
 	}
 	if early, late := queued(n.pairs[10]), queued(n.pairs[senders-1]); early < minBacklogBytes || late > buffer.MaxPageBytes || late < buffer.MaxPageBytes-1456 {
 		t.Errorf("one that came early queues %d bytes, and the last %d", early, late)

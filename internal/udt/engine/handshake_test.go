@@ -154,7 +154,7 @@ func TestRendezvousSurvivesAnyLoss(t *testing.T) {
 
 func TestAListenerWaitsBeforeWritingToAPlainClient(t *testing.T) {
 	p := newPair(t, setup{plain: true})
-	p.a.liveness.holdUntil = p.now + confirmWait
+	p.a.holdUntil = p.now + confirmWait
 	p.b.filter, p.a.toWrite = dropAll, p.payloadOf(100)
 	for range 8 {
 		p.a.OnRepeatedHandshake(p.now)

@@ -218,6 +218,7 @@ func (l *liveness) lingerSince() time.Duration {
 }
 
 func (l *liveness) lingerTryAt() time.Duration { return l.linger.tryAt(l.lingerSince(), l.cfg.Linger) }
+
 func (l *liveness) lingerAt() time.Duration {
 	return l.linger.endAt(l.lingerSince(), l.hostRTT.bound())
 }

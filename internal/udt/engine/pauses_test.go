@@ -61,7 +61,7 @@ func TestASenderThatPausesSavesUpNoCapBehindAShutWindow(t *testing.T) {
 func TestNoTimeIsLostBeforeAnythingIsDue(t *testing.T) {
 	c := newPair(t, setup{controller: func() cc.Controller { return steady{Rate: 1} }}).a
 	c.pauses.count = habitualPauses
-	c.sender.limit, c.sender.limitSince = LimitPacing, 0
+	c.limit, c.limitSince = LimitPacing, 0
 	if lost := c.lostToPause(30 * time.Second); lost != 0 { // soon after boot, and so within the pacer's slack of zero
 		t.Errorf("lost %v", lost)
 	}

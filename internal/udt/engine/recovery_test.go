@@ -27,7 +27,7 @@ func TestLossAfterBillionsOfCleanPackets(t *testing.T) {
 	p := newPair(t, setup{})
 	s, r := &p.a.sender, &p.b.receiver
 	s.acked, s.reached, s.next, s.peerLimit = clean, clean, clean, clean+s.peerLimit
-	r.next, r.reached, r.granted, p.b.receiver.window.advertised = clean, clean, clean+r.granted, clean+r.granted
+	r.next, r.reached, r.granted, p.b.window.advertised = clean, clean, clean+r.granted, clean+r.granted
 	r.buf.StartAt(clean)
 	p.a.filter = p.dropData(clean+19, clean+21)
 	p.finish(p.sendAndClose(100*1456), time.Second)
@@ -252,7 +252,7 @@ func TestTheSendQueueFollowsTheRate(t *testing.T) {
 		p := newPair(t, setup{controller: func() cc.Controller { return steady{Rate: packetsPerSecond} }})
 		p.a.toWrite = p.payloadOf(4 << 20)
 		p.run(2*time.Second, func() bool {
-			if ahead := float64(p.a.sender.unsentBytes()) / 1456 / packetsPerSecond; ahead > 0.4 {
+			if ahead := float64(p.a.unsentBytes()) / 1456 / packetsPerSecond; ahead > 0.4 {
 				t.Fatalf("at %g packets a second the writer is %.2f s ahead", packetsPerSecond, ahead)
 			}
 			return false
@@ -269,7 +269,7 @@ func TestALostTailIsNotInFlightBehindRetransmissions(t *testing.T) {
 	drop := p.dropData(0, 1, 2, 3, 4, 5, 7, 8, 9, 10, 11, 12, 13, 14, 15)
 	p.a.filter = func(h wire.Header, body []byte) bool { return h.IsData() && drop(h, body) }
 	p.a.toWrite = p.payloadOf(16 * 1456)
-	p.must(time.Second, "the retransmissions", func() bool { return p.a.sender.acked >= 7 })
+	p.must(time.Second, "the retransmissions", func() bool { return p.a.acked >= 7 })
 	if got := p.a.inFlight(); got > 0 {
 		t.Errorf("%v packets count as in flight, though later ones have arrived", got)
 	}
@@ -279,12 +279,12 @@ func TestAnOutageCostsLittleMoreThanItsLength(t *testing.T) {
 	for length := 300 * time.Millisecond; length < 3*time.Second; length += 170 * time.Millisecond {
 		p := newPair(t, setup{controller: func() cc.Controller { return steady{Rate: 1000, Window: 50} }})
 		p.a.toWrite = p.payloadOf(1 << 20)
-		p.must(time.Second, "a start", func() bool { return p.a.sender.acked > 100 })
+		p.must(time.Second, "a start", func() bool { return p.a.acked > 100 })
 		p.a.filter = dropAll
 		p.run(length, func() bool { return false })
 		p.a.filter = nil
-		acked := p.a.sender.acked
-		p.must(length/4+3*p.rtt, "progress", func() bool { return p.a.sender.acked > acked })
+		acked := p.a.acked
+		p.must(length/4+3*p.rtt, "progress", func() bool { return p.a.acked > acked })
 	}
 }
 

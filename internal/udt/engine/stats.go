@@ -76,12 +76,13 @@ type Stats struct {
 
 // Stats returns a snapshot. It may be called after the connection is done.
 func (c *Conn) Stats(now time.Duration) Stats {
-	s, packetBytes := &c.sender, c.packetBytes()
+	s, r := &c.sender, &c.receiver
+	packetBytes := c.packetBytes()
 	st := Stats{
 		Traffic:           c.traffic,
 		Controller:        s.congestion.controller.Name(),
 		Extended:          c.session.Extended,
-		HardwareStamps:    c.receiver.arrivals.hardware,
+		HardwareStamps:    r.arrivals.hardware,
 		PacketBytes:       packetBytes,
 		PayloadBytes:      s.payloadBytes,
 		RTT:               c.pathRTT.smoothed,
@@ -89,15 +90,15 @@ func (c *Conn) Stats(now time.Duration) Stats {
 		MinRTT:            c.pathRTT.least,
 		PacingRate:        s.congestion.decision.Rate * 8 * float64(packetBytes),
 		SendCapacity:      s.congestion.feedback.Capacity * 8 * float64(packetBytes),
-		SendVerified:      c.receiver.arrivals.peerVerified,
-		ReceiveVerified:   c.receiver.arrivals.verified,
+		SendVerified:      r.arrivals.peerVerified,
+		ReceiveVerified:   r.arrivals.verified,
 		Window:            s.congestion.decision.Window,
 		PeerWindow:        int(s.peerLimit - min(s.peerLimit, s.acked)),
 		SendQueueBytes:    int64(s.unackedBytes()),
-		ReceiveQueueBytes: c.receiver.unreadBytes,
+		ReceiveQueueBytes: r.unreadBytes,
 		Limited:           s.limited,
 	}
-	if !c.receiver.arrivals.peerTells {
+	if !r.arrivals.peerTells {
 		st.SendVerified = st.SendCapacity
 	}
 	if st.Window == 0 {

@@ -22,30 +22,32 @@ import (
 // Transmit runs the timers that are due, then sends any control packets and
 // one burst of data. It returns the number of data packets sent.
 func (c *Conn) Transmit(now time.Duration, out Output, quota host.Quota) int {
-	s, sent := &c.sender, 0
+	s, k := &c.sender, &c.closing
+	l := &c.liveness
+	sent := 0
 	s.congestion.minBurst = quota.MinBurstPackets
 	c.acks.creditBytes = cmp.Or(quota.ReceiveBytes, c.acks.creditBytes)
-	c.liveness.check(now, cmp.Or(quota.ReadAt, now))
-	c.liveness.sendResponse(out)
-	held := c.liveness.holdUntil > 0
-	if c.closing.phase == phaseOpen && !held {
+	l.check(now, cmp.Or(quota.ReadAt, now))
+	l.sendResponse(out)
+	held := l.holdUntil > 0
+	if k.phase == phaseOpen && !held {
 		if s.recovery.check(now) {
 			c.acks.ping()
 		}
 		s.runController(now)
 		s.sendAck2(out)
-		c.acks.sendNaks(now, out, c.liveness.heardAt)
+		c.acks.sendNaks(now, out, l.heardAt)
 		s.mtu.sendProbes(now, out)
 		s.expireMessages(now, out)
 		sent = s.sendBurst(now, out, quota.MaxBurstPackets)
 		if sent > 0 || c.acks.pingDue {
-			c.liveness.expectAnswer(now)
+			l.expectAnswer(now)
 		}
 		s.announceFin(now)
 		c.acks.sendDue(now, out) // after the burst, so that a ping can tell of it
-		c.liveness.sendKeepAlive(now, out)
+		l.sendKeepAlive(now, out)
 	}
-	c.closing.advance(now, out, held)
+	k.advance(now, out, held)
 	s.settleCredit(now)
 	return sent
 }
@@ -53,15 +55,15 @@ func (c *Conn) Transmit(now time.Duration, out Output, quota host.Quota) int {
 // NextWake returns when Transmit next has work. That may be in the past.
 func (c *Conn) NextWake() time.Duration {
 	s, r := &c.sender, &c.receiver
-	l := &c.liveness
+	k, l := &c.closing, &c.liveness
 	switch {
 	case l.responseDue && !c.Done():
 		return 0
-	case c.closing.phase != phaseOpen:
-		return c.closing.nextAt // Bye, shutdown or reset
+	case k.phase != phaseOpen:
+		return k.nextAt // Bye, shutdown or reset
 	case l.holdUntil > 0:
 		return min(l.holdUntil, l.lingerTryAt()) // a libudt client is not ready for any packet
-	case s.ack2Due || s.mtu.answerBytes > 0 || c.closing.satisfied():
+	case s.ack2Due || s.mtu.answerBytes > 0 || k.satisfied():
 		return 0
 	}
 	_, dataAt := s.nextSend()

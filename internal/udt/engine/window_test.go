@@ -27,7 +27,7 @@ func TestAStalledReaderHoldsLittleAndCostsLittle(t *testing.T) {
 		p.run(10*time.Second, nil)
 		wakes := 0
 		p.run(40*time.Second, func() bool { wakes++; return false })
-		if held := p.b.receiver.unreadBytes; held > 256<<10 || !plain && wakes > 100 {
+		if held := p.b.unreadBytes; held > 256<<10 || !plain && wakes > 100 {
 			t.Errorf("%d bytes are held, and %d things happened in 40 s", held, wakes)
 		}
 		p.b.paused, p.b.filter = false, dropKind(wire.KindAck, 2)
