@@ -18,6 +18,9 @@ const (
 	maxCreditBytes = 5 << 20
 	// requestPackets may always start, so that a request does not queue behind transfers.
 	requestPackets = 4
+	// Each waitersPerPeriod in the queue put off a waiter's first look for expired credit by a
+	// period, so that a long queue that moves costs no timers. Any holder that runs looks too.
+	waitersPerPeriod = 1000
 )
 
 // credit is one connection's part in the flow-control credit of the peer's socket.
@@ -93,7 +96,7 @@ func (k *credit) allow(now time.Duration, n int) int {
 		return n
 	}
 	k.asked, k.known = true, true
-	k.queuedAt, k.checkAt = now, now+host.CreditPeriod
+	k.queuedAt, k.checkAt = now, now+host.CreditPeriod*time.Duration(1+shared.Waiters()/waitersPerPeriod)
 	return 0
 }
 
