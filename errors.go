@@ -1,11 +1,7 @@
 package xdpudt
 
 import (
-	"errors"
-	"io"
-	"net"
-	"syscall"
-
+	"github.com/xdpudt/xdpudt/internal/transport"
 	"github.com/xdpudt/xdpudt/internal/udt/engine"
 )
 
@@ -33,7 +29,7 @@ var (
 var (
 	// ErrPortClosed means that ICMP reported nothing bound to the port. It matches
 	// ECONNREFUSED, and ErrUnreachable or, with Config.DialFailsFast, ErrRefused.
-	ErrPortClosed = errors.New("connection refused: the port is closed (start the listener, or check the address)")
+	ErrPortClosed = transport.ErrPortClosed
 	// ErrNotListening is ErrRefused by an endpoint that has no listener.
 	ErrNotListening = engine.ErrNotListening
 	// ErrBacklogFull is ErrRefused at the peer's Config.Backlog.
@@ -58,50 +54,3 @@ var (
 	// acknowledged. Conn.Shutdown returns it. It matches ECONNRESET too.
 	ErrUnread = engine.ErrUnread
 )
-
-var counterparts = [...]struct{ ours, standard error }{
-	{ErrRefused, syscall.ECONNREFUSED},
-	{ErrPortClosed, syscall.ECONNREFUSED},
-	{ErrUnread, syscall.ECONNRESET},
-	{ErrPeerLost, syscall.ETIMEDOUT},
-	{ErrReset, syscall.ECONNRESET},
-	{ErrPeerClosed, syscall.EPIPE},
-	{engine.ErrWriteClosed, syscall.EPIPE},
-	{ErrMessageSize, syscall.EMSGSIZE},
-	{engine.ErrAborted, net.ErrClosed},
-}
-
-// alias is an error that also matches a standard one. It hides the Timeout and
-// Temporary of an errno, which would make crypto/tls retry a dead connection.
-type alias struct {
-	error
-	standard error
-}
-
-func (a alias) Is(target error) bool { return target == a.standard }
-func (a alias) Unwrap() error        { return a.error }
-
-// timeoutError is a handshake that ran out of time.
-type timeoutError struct{ error }
-
-func (timeoutError) Timeout() bool   { return true }
-func (t timeoutError) Unwrap() error { return t.error }
-
-const network = "udt"
-
-// opError wraps err as package net would. EOF stays bare, and a passed
-// deadline unwrapped inside, because callers compare those directly.
-func opError(op string, local, remote net.Addr, err error) error {
-	if err == nil || err == io.EOF { //nolint:errorlint // only the bare value means the stream's end
-		return err
-	}
-	_, timeout := err.(timeoutError) //nolint:errorlint // as OpError.Timeout looks for it
-	for _, c := range counterparts {
-		if errors.Is(err, c.ours) {
-			if err = (alias{err, c.standard}); timeout {
-				err = timeoutError{err}
-			}
-		}
-	}
-	return &net.OpError{Op: op, Net: network, Source: local, Addr: remote, Err: err}
-}

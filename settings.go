@@ -8,7 +8,8 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/xdpudt/xdpudt/internal/datapath/loop"
+	"github.com/xdpudt/xdpudt/internal/datapath/xdplink"
+	"github.com/xdpudt/xdpudt/internal/transport"
 	"github.com/xdpudt/xdpudt/internal/udt/buffer"
 	"github.com/xdpudt/xdpudt/internal/udt/engine"
 )
@@ -18,30 +19,34 @@ const (
 	minMemoryBytes = 16 * buffer.MaxPageBytes
 	// maxBacklog bounds a queue whose every place is allocated at once.
 	maxBacklog = 1 << 20
-	// ipv6Extra is what IPv6's header has over the IPv4 one in UDT's MSS.
-	ipv6Extra = 20
 )
 
-// settle returns a checked copy of a Config, with the defaults filled in.
-func settle(given *Config) (Config, error) {
+// checkedConfig returns a checked copy of a Config, which may be nil, with the defaults filled in.
+func checkedConfig(given *Config) (*transport.Config, error) {
 	var c Config
 	if given != nil {
 		c = *given
 	}
-	c.Allow, c.Tuning.CPUs = slices.Clone(c.Allow), slices.Clone(c.Tuning.CPUs)
 	c.XDPMode = cmp.Or(c.XDPMode, XDPAuto)
 	c.BufferBytes = cmp.Or(c.BufferBytes, DefaultBufferBytes)
 	if c.SharedMemory == nil {
 		c.SharedMemory = NewMemory(cmp.Or(c.MemoryBytes, DefaultMemoryBytes))
 	}
-	c.MemoryBytes = c.SharedMemory.limitBytes
+	c.MemoryBytes = c.SharedMemory.inner().LimitBytes()
 	c.MaxConns = cmp.Or(c.MaxConns, DefaultMaxConns)
 	c.Backlog = min(cmp.Or(c.Backlog, DefaultBacklog), maxBacklog)
 	c.DialTimeout = cmp.Or(c.DialTimeout, DefaultDialTimeout)
 	c.PeerTimeout = cmp.Or(c.PeerTimeout, DefaultPeerTimeout)
 	c.Linger = cmp.Or(c.Linger, DefaultLinger)
-	c.Logger = detach(c.Logger)
-	return c, c.check()
+	return &transport.Config{
+		Interface: c.Interface, Fallback: c.Fallback, Spin: c.Tuning.Spin, CPUs: slices.Clone(c.Tuning.CPUs),
+		XDP:       xdplink.Options{Mode: xdplink.Mode(c.XDPMode), BusyPoll: c.Tuning.BusyPoll, HardwareStamps: c.Tuning.HardwareStamps},
+		LocalAddr: c.LocalAddr, Network: c.Network, MTU: c.MTU, DSCP: c.DSCP, Messages: c.Messages,
+		Controller: c.Controller, MaxBytesPerSecond: c.MaxRate.bytesPerSecond(), EndpointMaxBytesPerSecond: c.EndpointMaxRate.bytesPerSecond(),
+		BufferBytes: c.BufferBytes, Memory: c.SharedMemory.inner(), MaxConns: c.MaxConns, Backlog: c.Backlog, Allow: slices.Clone(c.Allow),
+		DialTimeout: c.DialTimeout, PeerTimeout: c.PeerTimeout, Linger: c.Linger, DialFailsFast: c.DialFailsFast, CloseWaits: c.CloseWaits,
+		Logger: transport.Detach(c.Logger), Capture: c.Capture,
+	}, c.check()
 }
 
 func (c *Config) check() error {
@@ -69,32 +74,6 @@ func (c *Config) check() error {
 	need(!slices.ContainsFunc(c.Allow, func(p netip.Prefix) bool { return !p.IsValid() || p.Addr().Is4In6() }),
 		"Allow holds an invalid or IPv4-mapped prefix: write it as 198.18.0.0/15 or fd00::/8")
 	return errors.Join(errs...)
-}
-
-func (c *Config) allows(peer netip.Addr) bool {
-	peer = peer.WithZone("")
-	return len(c.Allow) == 0 || slices.ContainsFunc(c.Allow, func(p netip.Prefix) bool { return p.Contains(peer) })
-}
-
-// mss returns the MSS to offer a peer, given the MTU of the route to it.
-func (c *Config) mss(peer netip.Addr, routeMTU int) int {
-	mtu := min(routeMTU, cmp.Or(c.MTU, engine.MaxMSS))
-	return max(mtu-extraHeaderBytes(peer), engine.MinMSS)
-}
-
-func extraHeaderBytes(peer netip.Addr) int {
-	if peer.Is6() {
-		return ipv6Extra
-	}
-	return 0
-}
-
-func (t *Tuning) loopOptions(queue int) loop.Options {
-	o := loop.Options{Spin: t.Spin, Pin: len(t.CPUs) > 0}
-	if o.Pin {
-		o.CPU = t.CPUs[queue%len(t.CPUs)]
-	}
-	return o
 }
 
 const minBitRate = 1000

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/xdpudt/xdpudt/internal/datapath/mono"
-	"github.com/xdpudt/xdpudt/internal/datapath/tap"
 	"github.com/xdpudt/xdpudt/internal/tool/datagram"
+	"github.com/xdpudt/xdpudt/internal/transport"
 	"github.com/xdpudt/xdpudt/internal/udt/engine"
 )
 
@@ -62,7 +62,7 @@ func (t *test) fitDatagrams() error {
 // openTap makes s a stream of datagrams. It can receive from now on.
 func (t *test) openTap(s *stream) {
 	pattern := datagram.Pattern(t.pattern.at(s.index, 0, datagram.PatternBytes+engine.MaxMSS))
-	s.tap = tap.Of(s.conn.Conn)
+	s.tap = s.conn.newTap()
 	if s.sends {
 		s.sender = &datagram.Sender{Pattern: pattern, Pulse: &t.tester.pulse, Wake: s.tap.Wake}
 		if !t.isClient {
@@ -84,9 +84,9 @@ func (t *test) openTap(s *stream) {
 
 // openTester comes once all streams are attached.
 func (t *test) openTester() {
-	taps := []tap.Tap{tap.Of(t.control.conn.Conn)}
+	taps := []*transport.Tap{t.control.conn.newTap()}
 	for _, s := range t.conns {
-		taps = append(taps, tap.Of(s.conn.Conn))
+		taps = append(taps, s.conn.newTap())
 	}
 	t.tester.host = datagram.OpenHost(taps[1:])
 	ctx, cancel := context.WithCancel(context.Background())
@@ -95,7 +95,7 @@ func (t *test) openTester() {
 }
 
 // vouch keeps a test's connections alive for as long as any datagram arrives.
-func vouch(ctx context.Context, pulse *datagram.Pulse, taps []tap.Tap) {
+func vouch(ctx context.Context, pulse *datagram.Pulse, taps []*transport.Tap) {
 	var seen time.Duration
 	for tick := time.Tick(pulseEvery); ctx.Err() == nil; <-tick {
 		if last := pulse.Last(); last != seen {

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/xdpudt/xdpudt"
-	"github.com/xdpudt/xdpudt/internal/datapath/tap"
 )
 
 // ErrInterrupted is the error of a test whose context ended. The report then
@@ -76,7 +75,7 @@ func (t *test) attach(i int, conn channel) error {
 		return nil
 	}
 	if t.opt.DSCP != 0 {
-		tap.Of(conn.Conn).SetDSCP(uint8(t.opt.DSCP))
+		conn.newTap().SetDSCP(uint8(t.opt.DSCP))
 	}
 	s.sends = t.opt.clientSends(i) == t.isClient
 	if t.opt.Datagrams {

@@ -10,8 +10,8 @@ import (
 
 	"github.com/xdpudt/xdpudt"
 	"github.com/xdpudt/xdpudt/cc"
-	"github.com/xdpudt/xdpudt/internal/datapath/tap"
 	"github.com/xdpudt/xdpudt/internal/tool/datagram"
+	"github.com/xdpudt/xdpudt/internal/transport"
 )
 
 // firstSocket is the number of iperf3's first stream, which scripts look for.
@@ -25,7 +25,7 @@ type stream struct {
 	// headerBytes were written before the payload.
 	headerBytes int64
 	// A stream of datagrams has a tap, and one of the two users.
-	tap      tap.Tap
+	tap      *transport.Tap
 	sender   *datagram.Sender
 	receiver *datagram.Receiver
 

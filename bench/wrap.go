@@ -6,6 +6,7 @@ import (
 	"net"
 
 	"github.com/xdpudt/xdpudt"
+	"github.com/xdpudt/xdpudt/internal/transport"
 )
 
 // A Wrapper puts a layer, such as TLS, on a connection before its first byte,
@@ -25,6 +26,8 @@ type channel struct {
 	*xdpudt.Conn
 	layer net.Conn
 }
+
+func (c channel) newTap() *transport.Tap { return (*transport.Conn)(c.Conn).NewTap() }
 
 // wrap gives the layer one phase of a test to set itself up.
 func wrap(ctx context.Context, w Wrapper, conn *xdpudt.Conn) (c channel, err error) {

@@ -6,10 +6,7 @@ package test
 
 import (
 	"io"
-	"os"
 	"runtime"
-	"strconv"
-	"syscall"
 	"testing"
 	"time"
 
@@ -24,7 +21,6 @@ func TestABusyProcessKeepsItsConnections(t *testing.T) {
 	b.cfg.PeerTimeout = 2 * time.Second
 	s := inChild(t, b, func(c *xdpudt.Conn) {
 		runtime.GOMAXPROCS(1)
-		claimTheCPU()
 		until := time.Now().Add(4 * time.Second)
 		for range 600 {
 			go func() {
@@ -38,16 +34,5 @@ func TestABusyProcessKeepsItsConnections(t *testing.T) {
 	})
 	if got := must(io.ReadAll(s))(t); string(got) != "still here" {
 		t.Errorf("read %q", got)
-	}
-}
-
-// claimTheCPU keeps the other tests from holding this process up. Go preempts a
-// turn that the kernel has paused for 10 ms, and nobody can stand in for that.
-func claimTheCPU() {
-	threads, _ := os.ReadDir("/proc/self/task")
-	for _, thread := range threads {
-		if id, err := strconv.Atoi(thread.Name()); err == nil {
-			_ = syscall.Setpriority(syscall.PRIO_PROCESS, id, -20) // which takes root
-		}
 	}
 }

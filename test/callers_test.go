@@ -13,10 +13,10 @@ import (
 	"github.com/xdpudt/xdpudt"
 )
 
-// Callers take part in their loop's work: a stream's writer and reader take its
-// turns, and readers wake each other. These tests have them stop at any moment.
+// Callers and their loop wake each other, and a caller may borrow the loop. These
+// tests have callers stop at any moment.
 
-// streamBytes are enough for the turns to pass to them.
+// streamBytes are enough for a loop to read in batches.
 const streamBytes = 24 << 20
 
 func writeQuickly(c *xdpudt.Conn, bytes int) (err error) {

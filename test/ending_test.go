@@ -11,8 +11,10 @@ import (
 	"net/netip"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/xdpudt/xdpudt"
+	"github.com/xdpudt/xdpudt/cc"
 )
 
 func TestASenderLearnsOfUnreadData(t *testing.T) {
@@ -116,6 +118,32 @@ func TestDrainIsQuietAfterHTTP2(t *testing.T) {
 		eventually(t, "the server's end goes", func() bool { return l.Endpoint().Stats().Conns == 0 })
 		if err := xdpudt.Drain(within(t, patience)); err != nil {
 			t.Errorf("round %d: %v", round, err)
+		}
+	}
+}
+
+// At 1 Mbit/s a packet leaves every 12 ms, whether or not the connection is closing.
+func TestCloseKeepsTheControllersPace(t *testing.T) {
+	t.Parallel()
+	a := loopback()
+	a.cfg.MTU, a.cfg.Controller = 1500, must(cc.Parse("fixed:rate=1M"))(t)
+	c, _ := connect(t, a, loopback())
+	began := time.Now()
+	must(c.Write(noise[:30_000]))(t)
+	check(t, c.Close())
+	const burst = 4
+	if sent, allowed := c.Stats().PacketsSent, burst+time.Since(began)/(12*time.Millisecond); sent > uint64(allowed) {
+		t.Errorf("%d packets have left, where the pacer allows %d", sent, allowed)
+	}
+}
+
+func TestAnAddressEqualsItself(t *testing.T) {
+	t.Parallel()
+	l := loopback().listen(t)
+	c, _ := loopback().dial(t, l)
+	for _, addr := range []func() net.Addr{l.Addr, l.Endpoint().Addr, c.LocalAddr, c.RemoteAddr} {
+		if first, second := addr(), addr(); first != second {
+			t.Errorf("%v is another value each time", first)
 		}
 	}
 }

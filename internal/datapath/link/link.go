@@ -76,8 +76,6 @@ type Link interface {
 	// was at some time since the previous zero, and also lets an idle link give
 	// up its buffers. An error is final.
 	Recv(batch []Packet) (int, error)
-	// Backlogged reports whether the last Recv may have left some of what had arrived.
-	Backlogged() bool
 	// Send copies one datagram, head followed by body, into the transmit
 	// queue. It returns false, taking nothing, when the queue is full. A
 	// datagram that cannot be routed is taken and counted in TxHostDrops.

@@ -1,35 +1,43 @@
-// Package loop drives links and the connections on them. It knows nothing of
-// UDT: it reads batches, runs tasks when they are due, and sleeps.
+// Package loop drives links and the connections on them. It knows nothing of UDT.
 //
-// A loop is a lock with a goroutine attached. Whoever holds the lock may take a
-// turn, so a small write can leave on the writer's own goroutine, and a
-// spinning reader can fetch its own packets.
+// One goroutine owns each loop and repeats one iteration: receive, run the
+// tasks that are due, flush. This file has that iteration, and sleep.go and
+// busypoll.go what happens between two. Other goroutines only wake tasks, which
+// takes no lock. The one exception is in borrow.go.
 package loop
 
 import (
 	"fmt"
 	"math"
 	"runtime"
-	"runtime/debug"
 	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/xdpudt/xdpudt/internal/datapath/link"
 	"github.com/xdpudt/xdpudt/internal/datapath/mono"
+	"github.com/xdpudt/xdpudt/internal/datapath/mpsc"
+	"github.com/xdpudt/xdpudt/internal/udt/host"
 )
 
 const (
 	never = time.Duration(math.MaxInt64)
-	// batchPackets are read from a link at once, and sent between two reads.
+	// BulkPackets or more at once are bulk traffic. Fewer are a request, an answer or an ACK.
+	BulkPackets = 8
+	// batchPackets are read from a link at once, and sent by a task while others wait.
 	batchPackets = 64
-	// readsPerTurn keeps a flood from starving the timers.
-	readsPerTurn = 4
+	// sendBudget is what each class of task may send between two reads. It fills three GSO sends.
+	sendBudget = 2 * batchPackets
+	// maxBatches from one link in an iteration keep a flood from starving the rest.
+	maxBatches = 4
 	// retryFull is the pause before a full link is tried again.
 	retryFull = 100 * time.Microsecond
-	// relief is how long a spinning loop rests after a reader has polled for it.
-	relief = time.Millisecond
+)
+
+// The bits of Loop.state. A loop that has neither is asleep.
+const (
+	owned    = 1 << iota // a goroutine is running the loop
+	notified             // work has come since the last iteration began
 )
 
 // Options say how a loop waits.
@@ -41,45 +49,29 @@ type Options struct {
 	CPU int
 }
 
-// Loop serves any number of links and tasks on one goroutine.
+// Loop serves any number of links and tasks.
 type Loop struct {
 	options Options
 	poller  *poller
 	stopped chan struct{}
 
-	mu         sync.Mutex // held for a turn
-	ports      map[int32]*Port
-	active     []*Port // to be read in the next turn
-	dirty      []*Port // with datagrams to flush
-	tasks      agenda
+	state      atomic.Int32
+	woken      mpsc.Queue[*Task]
+	closing    atomic.Bool
+	shortWrite atomic.Bool // since the last iteration began
+
+	// The rest belongs to the owner.
+	ports      map[int32]*Port // by descriptor
+	readable   []*Port
+	unflushed  []*Port
+	afterFlush []func()
+	tasks      scheduler
+	senders    host.Senders
 	batch      [batchPackets]link.Packet
-	ready      []int32 // descriptors from the poller
-	taken      []*Task
-	traffic    traffic
-	crowd      crowd
-	attendance attendance
-	readers    []Reader // enlisted in this turn
-	lingering  lingering
-	scarcity   scarcity
-	stream     stream
-	driving    driving
-	closing    bool
-	roused     bool // by the stand-in, since the goroutine's last turn
-	// sleepUntil is when the next turn is due, or zero if the loop is not going to sleep.
-	sleepUntil time.Duration
-
-	relay   Relay
-	written atomic.Bool // a small write has been made
-
-	inbox struct {
-		sync.Mutex
-		tasks    []*Task
-		sleeping bool
-	}
-	// A spinning loop never waits on its poller, whose events a reader may take.
-	polledAt atomic.Int64 // when a reader last took a turn
-	resume   chan struct{}
-	rest     *time.Timer
+	polledAt   time.Duration // when the links were last looked at
+	readers    int           // woken in this iteration
+	sleep      sleepState
+	polling    busyPolling
 }
 
 // New starts a loop.
@@ -89,10 +81,7 @@ func New(options Options) (*Loop, error) {
 		return nil, fmt.Errorf("start an event loop: %w (raise ulimit -n if descriptors ran out)", err)
 	}
 	l := &Loop{options: options, poller: p, stopped: make(chan struct{}), ports: map[int32]*Port{}}
-	l.relay.done = make(chan struct{}, 1)
-	if options.Spin {
-		l.resume, l.rest = make(chan struct{}, 1), time.NewTimer(relief)
-	}
+	l.state.Store(owned)
 	started := make(chan error)
 	go func() {
 		defer close(l.stopped)
@@ -102,201 +91,147 @@ func New(options Options) (*Loop, error) {
 			runtime.LockOSThread() // never undone, so the pinned thread ends with the loop
 			err = pin(options.CPU)
 		}
-		if started <- err; err == nil {
+		started <- err
+		if err == nil {
 			l.run()
 		}
 	}()
 	if err := <-started; err != nil {
 		return nil, err
 	}
-	l.enrol()
 	return l, nil
 }
 
 // Close stops the loop, whose ports must have been removed.
 func (l *Loop) Close() {
-	l.withdraw()
-	l.mu.Lock()
-	l.closing = true
-	l.wake()
-	k, a := l.attendance.lookout, l.driving.alarm
-	l.mu.Unlock()
-	if k != nil {
-		k.close()
-	}
-	if a != nil {
-		a.close()
-	}
+	l.closing.Store(true)
+	l.notify()
 	<-l.stopped
 }
 
-// pause is what the loop's goroutine does between two turns.
-type pause uint8
-
-const (
-	noPause pause = iota
-	yieldPause
-	relayPause
-	sleepPause
-)
+// notify has the loop begin another iteration.
+func (l *Loop) notify() {
+	if l.state.Or(notified) == 0 {
+		l.poller.wake()
+	}
+}
 
 func (l *Loop) run() {
-	var ready []int32
-	var now, wake time.Duration
-	for next := noPause; ; {
-		l.mu.Lock()
-		if l.closing {
-			l.mu.Unlock()
+	for {
+		next := l.iterate()
+		if l.readers == 0 && !l.polling.hasSoleReader() && mono.Now() < l.polling.until {
+			next = l.busyPoll(l.polling.until)
+		}
+		if l.closing.Load() {
 			return
 		}
-		if next == yieldPause || next == sleepPause {
-			l.resumed(now, mono.Now())
+		l.pause(next)
+	}
+}
+
+// iterate returns when there is next work to do.
+func (l *Loop) iterate() time.Duration {
+	l.state.Store(owned)
+	l.readers = 0
+	l.receive()
+	now := mono.Now()
+	shortWrite := l.shortWrite.Swap(false)
+	l.woken.Drain(l.takeWoken)
+	l.transmit(now)
+	next := l.flush(now)
+	if shortWrite {
+		l.noteShortWrite()
+	}
+	return next
+}
+
+// receive hands what has arrived to the ports' handlers.
+func (l *Loop) receive() {
+	l.polledAt = mono.Now()
+	for _, fd := range l.poller.readable() {
+		if p := l.ports[fd]; !p.backlogged {
+			l.readable = append(l.readable, p)
 		}
-		l.roused = false
-		l.activate(ready)
-		now, wake = l.turn(len(ready) == 0)
-		l.sleepUntil, ready = 0, ready[:0]
-		next = l.preparePause(now, wake, next)
-		l.mu.Unlock()
+	}
+	l.readable = slices.DeleteFunc(l.readable, func(p *Port) bool {
+		p.backlogged = l.read(p)
+		return !p.backlogged
+	})
+}
 
-		switch next {
-		case noPause:
-		case yieldPause:
-			runtime.Gosched()
-		case relayPause:
-			l.relay.run()
-		case sleepPause:
-			ready = l.sleep(ready)
+// read reports whether the link may hold more.
+func (l *Loop) read(p *Port) (more bool) {
+	for range maxBatches {
+		if p.closed {
+			return false
 		}
+		n, err := p.link.Recv(l.batch[:])
+		if err != nil {
+			p.fail(err)
+		}
+		if n == 0 {
+			return false
+		}
+		now := mono.Now()
+		p.lastStamp = l.batch[n-1].Stamp
+		l.sleep.countReceived(now, n)
+		p.handler.Handle(now, p, l.batch[:n])
 	}
+	return true
 }
 
-// preparePause ends a turn that followed the last pause.
-func (l *Loop) preparePause(now, wake time.Duration, last pause) pause {
-	driven := l.standsBy(now)
-	if driven {
-		wake = l.driving.until
-	}
-	answered := last == relayPause && l.attendance.current == nil && l.takeWritten()
-	if answered {
-		l.traffic.answered()
-	}
-	if l.prepareRelay() {
-		l.lingering.paid()
-		return relayPause
-	}
-	if answered {
-		l.lingering.begin(mono.Now())
-	}
-	polls := l.lingering.goesOn(now) || l.scarcity.on() && l.traffic.flows(now)
-	idle := wake > now && (!polls || driven)
-	switch {
-	case idle && l.prepareSleep(now, wake, driven):
-		return sleepPause
-	case l.traffic.yieldDue(now, l.yieldInterval(idle)):
-		return yieldPause
-	default:
-		return noPause
-	}
-}
-
-// yieldInterval is how often a loop that does not sleep lets others run.
-func (l *Loop) yieldInterval(idle bool) time.Duration {
-	switch {
-	case l.scarcity.on():
-		return yieldEvery
-	case idle:
-		return napTime
-	case l.traffic.onlyP || l.crowd.burst > 0:
-		return yieldPressed
-	default:
-		return yieldEvery
-	}
-}
-
-// crashOnPanic is deferred by a caller who takes a turn, so that a panic ends
-// the process as it would on the loop's goroutine. The turn leaves locks held:
-// unwinding or recovering, as net/http does, would hang the loop in silence.
-func crashOnPanic() {
-	if cause := recover(); cause != nil {
-		report := fmt.Sprintf("%v\n\n%s", cause, debug.Stack())
-		go func() { panic(report) }()
-		select {}
-	}
-}
-
-// turn does what is due. It returns the time, and when there is more to do.
-func (l *Loop) turn(poll bool) (now, wake time.Duration) {
-	if poll {
-		l.pollLinks()
-	}
-	return l.serve(readsPerTurn)
-}
-
-// serve is a turn that reads up to so many batches from each active link.
-func (l *Loop) serve(batches int) (now, wake time.Duration) {
-	more := l.receive(batches)
-	now = mono.Now()
-	l.takePosted(now)
-	l.runDue(now)
-	if !l.traffic.calm(now) {
-		l.faceAway()
-	}
-	wake = min(l.flush(now), l.tasks.next())
-	if more {
-		wake = now
-	}
-	return now, wake
-}
-
-// runDue runs tasks until a batch of each class has been sent, so that reading
-// gets its turn.
-func (l *Loop) runDue(now time.Duration) {
-	for _, h := range [...]*taskHeap{&l.tasks.light, &l.tasks.heavy} {
-		for work := 0; work < batchPackets && h.next() <= now; {
-			limit := 0
-			if l.tasks.contended(now) {
-				limit = batchPackets
-			}
-			work += max(1, l.runTask(now, (*h)[0].task, limit))
+// transmit runs the tasks that are due, until each class has spent its budget.
+func (l *Loop) transmit(now time.Duration) {
+	l.tasks.advance(now)
+	for class := range l.tasks.ready {
+		queue := &l.tasks.ready[class]
+		for budget := sendBudget; budget > 0 && queue.Len() > 0; {
+			t := queue.Pop()
+			t.ready = false
+			budget -= max(l.runTask(now, t), 1)
 		}
 	}
 }
 
 // runTask returns the number of datagrams sent.
-func (l *Loop) runTask(now time.Duration, t *Task, limit int) int {
-	p := t.port.Load()
-	p.sent, p.full, p.waiting, p.paced = 0, false, 0, false
-	wake := t.runner.Turn(now, p, limit)
+func (l *Loop) runTask(now time.Duration, t *Task) int {
+	p := t.Port()
+	p.sent, p.full = 0, false
+	result := t.runner.Run(now, p)
+	l.senders.Count(now, &t.sender, p.sent)
+	if p.sent > 0 && !p.unflushed {
+		p.unflushed = true
+		l.unflushed = append(l.unflushed, p)
+	}
+	if result.MoveTo != nil {
+		t.port.Store(result.MoveTo)
+		t.Wake()
+		return p.sent
+	}
 	if p.full {
-		wake = max(wake, now+retryFull)
+		result.Next = max(result.Next, now+retryFull)
 	}
-	l.tasks.weigh(t, p.sent+p.waiting)
-	// A task that is ready again queues behind those that have been waiting.
-	l.tasks.set(t, max(wake, now))
-	l.traffic.sent(now, p.sent)
-	if p.paced {
-		l.traffic.pacedAt = wake
-	}
-	if p.sent >= BurstPackets {
-		l.stream.burst(now, t, Sending)
-	}
-	l.crowd.note(now, &t.tally, p.sent)
-	if p.sent > 0 && !p.dirty {
-		p.dirty = true
-		l.dirty = append(l.dirty, p)
-	}
+	t.bulk = p.sent+result.UnsentPackets >= BulkPackets || result.Next <= now
+	l.tasks.runBy(t, result.Next)
 	return p.sent
 }
 
-// flush returns when it must be called again.
+// flush hands what was sent to the kernel, and returns when there is next work to do.
 func (l *Loop) flush(now time.Duration) time.Duration {
-	l.dirty = slices.DeleteFunc(l.dirty, func(p *Port) bool {
-		p.dirty = p.flush()
-		return !p.dirty
+	l.unflushed = slices.DeleteFunc(l.unflushed, func(p *Port) bool {
+		p.unflushed = p.flush()
+		return !p.unflushed
 	})
-	if len(l.dirty) > 0 {
-		return now + retryFull
+	for _, f := range l.afterFlush {
+		f()
 	}
-	return never
+	l.afterFlush = nil
+	switch {
+	case len(l.readable) > 0:
+		return now
+	case len(l.unflushed) > 0:
+		return min(now+retryFull, l.tasks.next())
+	default:
+		return l.tasks.next()
+	}
 }

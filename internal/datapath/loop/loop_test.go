@@ -1,7 +1,10 @@
 package loop
 
 import (
+	"math/rand/v2"
 	"net/netip"
+	"runtime"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -16,9 +19,9 @@ type deaf struct{}
 func (deaf) Handle(time.Duration, *Port, []link.Packet) {}
 func (deaf) LinkFailed(error)                           {}
 
-type turnFunc func(now time.Duration, p *Port) time.Duration
+type runFunc func(now time.Duration, p *Port) time.Duration
 
-func (f turnFunc) Turn(now time.Duration, p *Port, _ int) time.Duration { return f(now, p) }
+func (f runFunc) Run(now time.Duration, p *Port) Result { return Result{Next: f(now, p)} }
 
 func newPort(t *testing.T) *Port {
 	t.Helper()
@@ -50,26 +53,26 @@ func await[T any](t *testing.T, what string, c <-chan T) T {
 }
 
 // A task that runs inline just as another's timer falls due must not move that timer.
-func TestRunLeavesOtherTimersAlone(t *testing.T) {
+func TestRunNowLeavesOtherTimersAlone(t *testing.T) {
 	port := newPort(t)
 	var due atomic.Int64
 	fired := make(chan struct{}, 1)
 	var timed, inline Task
-	timed.Init(turnFunc(func(now time.Duration, _ *Port) time.Duration {
+	timed.Init(runFunc(func(now time.Duration, _ *Port) time.Duration {
 		if at := time.Duration(due.Load()); now < at {
 			return at
 		}
 		fired <- struct{}{}
 		return never
 	}), port)
-	inline.Init(turnFunc(func(now time.Duration, _ *Port) time.Duration { return now + time.Hour }), port)
+	inline.Init(runFunc(func(now time.Duration, _ *Port) time.Duration { return now + time.Hour }), port)
 	for range 50 {
 		at := mono.Now() + time.Millisecond
 		due.Store(int64(at))
 		timed.Wake()
 		time.Sleep(200 * time.Microsecond)
 		for mono.Now() < at {
-			inline.Run()
+			inline.RunNow()
 		}
 		await(t, "the timer", fired)
 	}
@@ -80,14 +83,14 @@ func TestAWokenTaskGoesAheadOfBusyOnes(t *testing.T) {
 	var turns atomic.Int64
 	var heartbeat Task
 	waited := make(chan int64, 1)
-	heartbeat.Init(turnFunc(func(time.Duration, *Port) time.Duration {
+	heartbeat.Init(runFunc(func(time.Duration, *Port) time.Duration {
 		waited <- turns.Swap(1 << 40)
 		return never
 	}), port)
 	const busy, wakeAt = 1000, 5000
 	for range busy {
 		task := new(Task)
-		task.Init(turnFunc(func(now time.Duration, _ *Port) time.Duration {
+		task.Init(runFunc(func(now time.Duration, _ *Port) time.Duration {
 			if n := turns.Add(1); n == wakeAt {
 				heartbeat.Wake()
 			} else if n > 1<<40 {
@@ -97,27 +100,109 @@ func TestAWokenTaskGoesAheadOfBusyOnes(t *testing.T) {
 		}), port)
 		task.Wake()
 	}
-	if n := await(t, "the heartbeat", waited) - wakeAt; n > batchPackets {
+	if n := await(t, "the heartbeat", waited) - wakeAt; n > sendBudget {
 		t.Errorf("it waited for %d turns of %d busy tasks", n, busy)
 	}
 }
 
-func TestATaskMovesBetweenLoops(t *testing.T) {
-	ports := [...]*Port{newPort(t), newPort(t)}
-	seen := make(chan *Port, 1)
+// mover goes to the other port with each run.
+type mover struct {
+	t     *testing.T
+	ports [2]*Port
+	runs  int
+	done  chan struct{}
+}
+
+func (m *mover) Run(_ time.Duration, p *Port) Result {
+	const moves = 1000
+	if m.runs == moves {
+		return Result{Next: never}
+	}
+	if p != m.ports[m.runs%2] {
+		m.t.Errorf("run %d is on the wrong port", m.runs)
+	}
+	m.runs++
+	if m.runs == moves {
+		close(m.done)
+	}
+	return Result{MoveTo: m.ports[m.runs%2]}
+}
+
+func TestATaskMovesBetweenLoopsWhileItIsWoken(t *testing.T) {
+	m := &mover{t: t, ports: [2]*Port{newPort(t), newPort(t)}, done: make(chan struct{})}
 	var task Task
-	task.Init(turnFunc(func(now time.Duration, p *Port) time.Duration {
-		select {
-		case seen <- p:
-		default:
+	task.Init(m, m.ports[0])
+	for range 1000 {
+		task.RunNow()
+	}
+	await(t, "the last move", m.done)
+}
+
+// echo is a task whose reader waits for each datagram that it sends to itself.
+type echo struct {
+	task    Task
+	flow    link.Flow
+	sendAt  atomic.Int64
+	arrived chan struct{}
+}
+
+func (e *echo) Run(now time.Duration, p *Port) Result {
+	at := time.Duration(e.sendAt.Load())
+	if now < at {
+		return Result{Next: at}
+	}
+	e.sendAt.Store(int64(never))
+	p.Send(&e.flow, nil, []byte{1})
+	return Result{Next: never}
+}
+
+func (e *echo) Handle(_ time.Duration, p *Port, _ []link.Packet) {
+	p.CountReader(&e.task)
+	e.arrived <- struct{}{}
+}
+
+func (*echo) LinkFailed(error) {}
+
+// No timer makes up for a lost wake-up, so one would hang here.
+func TestNoWakeupIsLostBetweenALoopAndItsBorrowers(t *testing.T) {
+	for seed := range uint64(12) {
+		l, err := New(Options{Spin: seed%4 == 3})
+		if err != nil {
+			t.Fatal(err)
 		}
-		return now + 100*time.Microsecond
-	}), ports[0])
-	for i := range 100 {
-		to := ports[(i+1)%2]
-		task.Move(to)
-		for await(t, "a turn", seen) != to {
-			continue
+		var callers sync.WaitGroup
+		for i := range 1 + seed%3 {
+			callers.Go(func() { exchangeAtRandom(t, l, rand.New(rand.NewPCG(seed, i))) })
+		}
+		callers.Wait()
+		l.Close()
+	}
+}
+
+func exchangeAtRandom(t *testing.T, l *Loop, r *rand.Rand) {
+	socket, err := udplink.Open(netip.MustParseAddrPort("127.0.0.1:0"), udplink.Options{})
+	if err != nil {
+		t.Error(err)
+		return
+	}
+	defer socket.Close()
+	e := &echo{flow: link.Flow{Local: socket.Addr(), Remote: socket.Addr()}, arrived: make(chan struct{}, 1)}
+	port, err := l.Add(socket, e)
+	if err != nil {
+		t.Error(err)
+		return
+	}
+	defer port.Remove()
+	e.task.Init(e, port)
+	for range 200 {
+		e.sendAt.Store(int64(mono.Now() + time.Duration(r.Int64N(2)*r.Int64N(int64(2*busyPollTime)))))
+		[]func(){e.task.Wake, e.task.RunNow, e.task.RunNow}[r.IntN(3)]()
+		[]func(){runtime.Gosched, e.task.Poll, e.task.Poll}[r.IntN(3)]()
+		select {
+		case <-e.arrived:
+		case <-time.After(30 * time.Second):
+			t.Error("a datagram was never sent, or never read")
+			return
 		}
 	}
 }
@@ -132,7 +217,7 @@ func TestTheTimerIgnoresTheClocksOffset(t *testing.T) {
 	go func() {
 		defer close(woke)
 		lagging := func() time.Duration { return mono.Now() - 50*time.Millisecond }
-		for due := lagging() + 5*time.Millisecond; ; p.wait(nil, false) {
+		for due := lagging() + 5*time.Millisecond; ; p.wait(false) {
 			now := lagging()
 			if now >= due {
 				return
@@ -143,83 +228,30 @@ func TestTheTimerIgnoresTheClocksOffset(t *testing.T) {
 	await(t, "the timer", woke)
 }
 
-// A light task's timer is not held up by heavy ones whose turns are overdue.
-func TestALightTaskDoesNotWaitForARoundOfHeavyOnes(t *testing.T) {
+func TestASparseTaskDoesNotWaitForARoundOfBulkOnes(t *testing.T) {
 	l := new(Loop)
-	port := &Port{loop: l, failed: true} // which takes packets without a link
+	port := &Port{loop: l, closed: true} // which takes packets without a link
 	bursts, beatAfter := 0, -1
 	for range 1000 {
 		task := new(Task)
-		task.Init(turnFunc(func(now time.Duration, p *Port) time.Duration {
-			for range bulkPackets {
+		task.Init(runFunc(func(now time.Duration, p *Port) time.Duration {
+			for range BulkPackets {
 				p.Send(nil, nil, nil)
 			}
 			bursts++
-			return now
+			return now + 1
 		}), port)
-		l.runTask(1, task, 0)
+		l.runTask(1, task)
 	}
 	var heartbeat Task
-	heartbeat.Init(turnFunc(func(time.Duration, *Port) time.Duration {
+	heartbeat.Init(runFunc(func(time.Duration, *Port) time.Duration {
 		beatAfter = bursts
 		return never
 	}), port)
-	heartbeat.WakeBy(port, 2)
+	heartbeat.WakeBy(port, 3)
 	bursts = 0
-	l.runDue(3)
-	if beatAfter != 0 || bursts != batchPackets/bulkPackets {
-		t.Errorf("the heartbeat came after %d bursts, in a turn of %d", beatAfter, bursts)
-	}
-}
-
-func TestOnlyACrowdLengthensBursts(t *testing.T) {
-	for _, c := range []struct{ tasks, packetsEach, want int }{
-		{1, 80_000, 0},
-		{3, 20_000, 0},
-		{16, 5000, 4},
-		{1000, 80, 64}, // 10 GbE
-		{100, 8, 8},    // 100 Mbit/s
-		{10_000, 1, 0}, // keep-alives
-	} {
-		var counted crowd
-		tallies := make([]tally, c.tasks)
-		for range c.packetsEach {
-			for i := range tallies {
-				counted.note(0, &tallies[i], 1)
-			}
-		}
-		if counted.note(censusEvery, &tallies[0], 0); counted.burst != c.want {
-			t.Errorf("%d tasks of %d packets: a burst of %d, want %d", c.tasks, c.packetsEach, counted.burst, c.want)
-		}
-		if counted.note(2*censusEvery, &tallies[0], 0); counted.burst != 0 {
-			t.Errorf("a burst of %d outlived %d tasks", counted.burst, c.tasks)
-		}
-	}
-}
-
-func TestBulkTrafficIsToldFromConversation(t *testing.T) {
-	for _, c := range []struct {
-		name        string
-		gap         time.Duration
-		answerEvery int // packets
-		naps        bool
-	}{
-		{"a train that is read packet by packet", 5 * time.Microsecond, 1000, true},
-		{"quick exchanges of 4 KiB", 5 * time.Microsecond, 3, false},
-		{"a slow stream", 120 * time.Microsecond, 1000, false},
-	} {
-		var seen traffic
-		now, napped := time.Hour, false
-		for i := 1; i <= 100; i++ {
-			now += c.gap
-			seen.received(now, []link.Packet{{Data: make([]byte, 1472)}})
-			napped = napped || seen.nap(now) > 0
-			if i%c.answerEvery == 0 {
-				seen.answered()
-			}
-		}
-		if napped != c.naps || seen.calm(now) == c.naps {
-			t.Errorf("%s: napped %v, calm %v", c.name, napped, seen.calm(now))
-		}
+	l.transmit(4)
+	if beatAfter != 0 || bursts != sendBudget/BulkPackets {
+		t.Errorf("the heartbeat came after %d bursts, in an iteration of %d", beatAfter, bursts)
 	}
 }

@@ -5,73 +5,146 @@ package loop
 import (
 	"errors"
 	"fmt"
+	"os"
+	"slices"
+	"syscall"
 	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
 
-// TimerGrain is the step of a loop's timer, and a timerfd has none.
-const TimerGrain time.Duration = 0
+const (
+	// TimerGrain is the step of a loop's timer, and a timerfd has none.
+	TimerGrain time.Duration = 0
+	// lendable says that a caller may use the poller while the loop's goroutine waits on it.
+	lendable = true
+)
 
-// poller is an epoll set of the links, a fine timer and a wake-up event.
-//
-// A busy link is muted or taken out, since it would wake a thread for every
-// packet. Go's own poller cannot do that with a socket that it watches. The timer
-// is the kernel's because Go's are too coarse for pacing.
+// poller has two epoll sets. One holds the links. The other is what a sleep waits
+// for: the first set, a timer and an eventfd. So one call stops all links from
+// waking a thread with every packet, which Go's own poller cannot do for a
+// socket. The timer is the kernel's because Go's are too coarse for pacing.
 type poller struct {
-	set          epollSet
-	timer, event int
-	timerAt      time.Duration // under the loop's lock
+	links, sleep, timer int
+	*waker
+	// file is sleep as Go's poller knows it, so that a sleeping loop holds no thread.
+	file    *os.File
+	conn    syscall.RawConn
+	harvest func(uintptr) bool
 
-	events, polled [batchPackets]unix.EpollEvent // for wait and for poll
-	count          int
-	harvest        func(uintptr) bool
+	// The rest belongs to the loop's owner.
+	fds, ready []int32
+	events     []unix.EpollEvent
+	watching   bool
+	detached   bool // the first link is not in its set
+	timerAt    time.Duration
 }
 
-func newPoller() (_ *poller, err error) {
-	p := &poller{timer: -1, event: -1}
-	if p.set, err = newEpollSet(); err != nil {
-		return nil, err
-	}
+func newPoller() (*poller, error) {
+	p := new(poller)
+	var event int
 	var errs [4]error
-	p.timer, errs[0] = unix.TimerfdCreate(unix.CLOCK_MONOTONIC, unix.TFD_CLOEXEC|unix.TFD_NONBLOCK)
-	p.event, errs[1] = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
-	if errs[0] == nil && errs[1] == nil {
-		// Edge-triggered, so that neither ever has to be read.
-		errs[2] = p.set.control(unix.EPOLL_CTL_ADD, int32(p.timer), unix.EPOLLIN|unix.EPOLLET)
-		errs[3] = p.set.control(unix.EPOLL_CTL_ADD, int32(p.event), unix.EPOLLIN|unix.EPOLLET)
+	p.links, errs[0] = unix.EpollCreate1(unix.EPOLL_CLOEXEC)
+	p.sleep, errs[1] = unix.EpollCreate1(unix.EPOLL_CLOEXEC)
+	p.timer, errs[2] = unix.TimerfdCreate(unix.CLOCK_MONOTONIC, unix.TFD_CLOEXEC|unix.TFD_NONBLOCK)
+	event, errs[3] = unix.Eventfd(0, unix.EFD_CLOEXEC)
+	p.waker = newWaker(event)
+	err := errors.Join(errs[:]...)
+	if err == nil {
+		// The last two are edge-triggered, so that neither ever has to be read.
+		err = errors.Join(
+			unix.SetNonblock(p.sleep, true), // which makes NewFile watch it
+			control(p.sleep, unix.EPOLL_CTL_ADD, p.links, unix.EPOLLONESHOT),
+			control(p.sleep, unix.EPOLL_CTL_ADD, p.timer, unix.EPOLLIN|unix.EPOLLET),
+			control(p.sleep, unix.EPOLL_CTL_ADD, event, unix.EPOLLIN|unix.EPOLLET))
 	}
-	if err = errors.Join(errs[:]...); err != nil {
+	p.file = os.NewFile(uintptr(p.sleep), "xdpudt loop")
+	if err == nil {
+		p.conn, err = p.file.SyscallConn()
+	}
+	if err != nil {
 		p.close()
 		return nil, err
 	}
-	p.harvest = func(uintptr) bool {
-		p.count = p.collect(&p.events)
-		return p.count > 0
-	}
+	var events [3]unix.EpollEvent
+	p.harvest = func(uintptr) bool { return len(collect(p.sleep, events[:])) > 0 }
 	return p, nil
 }
 
 func (p *poller) close() {
-	p.set.close()
+	_ = p.file.Close()
+	_ = unix.Close(p.links)
 	_ = unix.Close(p.timer)
-	_ = unix.Close(p.event)
+	p.waker.close()
 }
 
-const eachArrival = unix.EPOLLIN | unix.EPOLLET
+func control(set, op, fd int, events uint32) error {
+	return unix.EpollCtl(set, op, fd, &unix.EpollEvent{Events: events, Fd: int32(fd)})
+}
 
-func (p *poller) add(fd int32) error { return p.set.control(unix.EPOLL_CTL_ADD, fd, eachArrival) }
+// collect returns the events that a set has now.
+func collect(set int, events []unix.EpollEvent) []unix.EpollEvent {
+	n, _, errno := unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, uintptr(set), uintptr(unsafe.Pointer(&events[0])), uintptr(len(events)), 0, 0, 0)
+	if errno != 0 {
+		return nil
+	}
+	return events[:n]
+}
 
-func (p *poller) unmute(fd int32) error { return p.set.control(unix.EPOLL_CTL_MOD, fd, eachArrival) }
+func (p *poller) add(fd int32) error {
+	p.attach()
+	err := control(p.links, unix.EPOLL_CTL_ADD, int(fd), unix.EPOLLIN)
+	if err == nil {
+		p.fds = append(p.fds, fd)
+		p.events = append(p.events, unix.EpollEvent{})
+	}
+	return err
+}
 
-func (p *poller) mute(fd int32)   { _ = p.set.control(unix.EPOLL_CTL_MOD, fd, unix.EPOLLONESHOT) }
-func (p *poller) remove(fd int32) { _ = p.set.control(unix.EPOLL_CTL_DEL, fd, 0) }
+func (p *poller) remove(fd int32) {
+	_ = control(p.links, unix.EPOLL_CTL_DEL, int(fd), 0) // which fails only if it is not in the set
+	p.detached = p.detached && fd != p.fds[0]
+	p.fds = slices.DeleteFunc(p.fds, func(other int32) bool { return other == fd })
+	p.events = p.events[:len(p.fds)]
+}
 
-// wake ends the current or the next wait.
-func (p *poller) wake() {
-	one := uint64(1)
-	_, _, _ = unix.RawSyscall(unix.SYS_WRITE, uintptr(p.event), uintptr(unsafe.Pointer(&one)), 8)
+// readable returns the links that may have packets. To read a lone one is quicker than to ask.
+func (p *poller) readable() []int32 {
+	if len(p.fds) <= 1 {
+		return p.fds
+	}
+	p.ready = p.ready[:0]
+	for _, e := range collect(p.links, p.events) {
+		p.ready = append(p.ready, e.Fd)
+	}
+	return p.ready
+}
+
+// watch has the next wait end if a link is readable.
+func (p *poller) watch() {
+	p.watching = true
+	p.attach()
+	_ = control(p.sleep, unix.EPOLL_CTL_MOD, p.links, unix.EPOLLIN|unix.EPOLLONESHOT) // which allocates nothing
+}
+
+// unwatch undoes that. A lone link leaves its set, which costs the kernel two locks for each packet.
+func (p *poller) unwatch() {
+	switch {
+	case !p.watching:
+	case len(p.fds) == 1:
+		p.detached = control(p.links, unix.EPOLL_CTL_DEL, int(p.fds[0]), 0) == nil || p.detached
+	default:
+		_ = control(p.sleep, unix.EPOLL_CTL_MOD, p.links, unix.EPOLLONESHOT)
+	}
+	p.watching = false
+}
+
+// attach puts a lone link back. If the kernel lacks the memory, the next watch tries again.
+func (p *poller) attach() {
+	if p.detached {
+		p.detached = control(p.links, unix.EPOLL_CTL_ADD, int(p.fds[0]), unix.EPOLLIN) != nil
+	}
 }
 
 // wakeBy ends a wait at the given time, or before if the timer is set for
@@ -81,47 +154,20 @@ func (p *poller) wakeBy(now, at time.Duration) {
 	if at == never || p.timerAt > now && p.timerAt <= at {
 		return
 	}
-	p.wakeAt(now, at)
-}
-
-// wakeAt sets the timer, also for later than it was.
-func (p *poller) wakeAt(now, at time.Duration) {
 	p.timerAt = at
 	spec := unix.ItimerSpec{Value: unix.NsecToTimespec(int64(max(at-now, 1)))}
-	_ = unix.TimerfdSettime(p.timer, 0, &spec, nil)
+	_ = unix.TimerfdSettime(p.timer, 0, &spec, nil) // which fails only for a bad argument
 }
 
-func (p *poller) collect(events *[batchPackets]unix.EpollEvent) int {
-	n, _, errno := unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, uintptr(p.set.fd),
-		uintptr(unsafe.Pointer(events)), batchPackets, 0, 0, 0)
-	if errno != 0 {
-		return 0
-	}
-	return int(n)
-}
-
-// poll appends the links that are readable now, under the loop's lock.
-func (p *poller) poll(ready []int32) []int32 {
-	events := p.polled[:p.collect(&p.polled)]
-	return appendFDs(ready, events)
-}
-
-// wait sleeps until there is an event, and appends its descriptors. A thread
-// that the loop owns sleeps in the kernel, since parking it takes a second one.
-func (p *poller) wait(ready []int32, ownThread bool) []int32 {
+// wait sleeps until there is an event. A thread that the loop owns sleeps in the
+// kernel, since parking it takes a second one.
+func (p *poller) wait(ownThread bool) {
 	if ownThread {
-		p.count, _ = unix.EpollWait(p.set.fd, p.events[:], -1)
-	} else if p.set.conn.Read(p.harvest) != nil {
-		p.count = 0
+		var events [3]unix.EpollEvent
+		_, _ = unix.EpollWait(p.sleep, events[:], -1) // an early return is harmless
+	} else {
+		_ = p.conn.Read(p.harvest)
 	}
-	return appendFDs(ready, p.events[:max(p.count, 0)])
-}
-
-func appendFDs(fds []int32, events []unix.EpollEvent) []int32 {
-	for _, e := range events {
-		fds = append(fds, e.Fd)
-	}
-	return fds
 }
 
 func pin(cpu int) error {

@@ -5,8 +5,7 @@ package loop
 import (
 	"errors"
 	"fmt"
-	"sync"
-	"sync/atomic"
+	"slices"
 	"syscall"
 	"time"
 
@@ -15,118 +14,82 @@ import (
 	"github.com/xdpudt/xdpudt/internal/datapath/mono"
 )
 
-// TimerGrain is the step of a loop's timer: poll(2) counts whole milliseconds.
-const TimerGrain = time.Millisecond
+const (
+	// TimerGrain is the step of a loop's timer: poll(2) counts whole milliseconds.
+	TimerGrain = time.Millisecond
+	// lendable is false, since a wait in progress would not see a caller's changes.
+	lendable = false
+)
 
-// poller waits with poll(2).
+// poller waits with poll(2). Its methods are those of Linux's, which describes them.
 type poller struct {
-	pipe    [2]int
-	timerAt atomic.Int64 // zero if not set
-
-	mu    sync.Mutex
-	armed map[int32]struct{}
-
-	asleep           sync.Mutex // held for a wait
-	waiting, polling []unix.PollFd
+	*waker
+	fds      []unix.PollFd // the pipe, and then the links
+	ready    []int32
+	watching bool
+	timerAt  time.Duration
 }
 
 func newPoller() (*poller, error) {
-	p := &poller{armed: map[int32]struct{}{}}
+	var pipe [2]int
 	syscall.ForkLock.RLock()
 	defer syscall.ForkLock.RUnlock()
-	if err := unix.Pipe(p.pipe[:]); err != nil {
+	if err := unix.Pipe(pipe[:]); err != nil {
 		return nil, err
 	}
-	for _, fd := range p.pipe {
-		unix.CloseOnExec(fd)
-		if err := unix.SetNonblock(fd, true); err != nil {
-			p.close()
-			return nil, err
-		}
+	unix.CloseOnExec(pipe[0])
+	unix.CloseOnExec(pipe[1])
+	p := &poller{waker: newWaker(pipe[1]), timerAt: never}
+	if err := errors.Join(p.add(int32(pipe[0])), unix.SetNonblock(pipe[0], true), unix.SetNonblock(pipe[1], true)); err != nil {
+		p.close()
+		return nil, err
 	}
 	return p, nil
 }
 
 func (p *poller) close() {
-	_ = unix.Close(p.pipe[0])
-	_ = unix.Close(p.pipe[1])
+	p.waker.close()
+	_ = unix.Close(int(p.fds[0].Fd))
 }
 
 func (p *poller) add(fd int32) error {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.armed[fd] = struct{}{}
-	p.wake() // so that a wait in progress starts again with it
+	p.fds = append(p.fds, unix.PollFd{Fd: fd, Events: unix.POLLIN})
 	return nil
 }
 
-func (p *poller) unmute(fd int32) error { return p.add(fd) }
-
-func (p *poller) mute(fd int32) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	delete(p.armed, fd)
-}
-
-// remove outlasts a wait in progress, which would keep a closed socket's port bound.
-// No other can start, since the caller holds the loop's lock.
 func (p *poller) remove(fd int32) {
-	p.mute(fd)
-	p.wake()
-	p.asleep.Lock()
-	defer p.asleep.Unlock()
+	p.fds = slices.DeleteFunc(p.fds, func(other unix.PollFd) bool { return other.Fd == fd })
 }
 
-func (p *poller) wake() { _, _ = unix.Write(p.pipe[1], []byte{0}) }
-
-func (p *poller) wakeBy(now, at time.Duration) {
-	if set := time.Duration(p.timerAt.Load()); at == never || set > now && set <= at {
-		return
+func (p *poller) readable() []int32 {
+	p.ready = p.ready[:0]
+	links := p.fds[1:]
+	if n, _ := unix.Poll(links, 0); n <= 0 {
+		return nil
 	}
-	p.wakeAt(now, at)
-}
-
-func (p *poller) wakeAt(_, at time.Duration) {
-	p.timerAt.Store(int64(max(at, 1)))
-	p.wake() // so that a wait in progress starts again with the new time
-}
-
-func (p *poller) poll(ready []int32) []int32 { return p.collect(ready, &p.polling, -1, 0) }
-
-func (p *poller) wait(ready []int32, _ bool) []int32 {
-	millis := -1
-	if at := time.Duration(p.timerAt.Load()); at != 0 {
-		millis = int(max(0, at-mono.Now()+time.Millisecond-1) / time.Millisecond)
-	}
-	p.asleep.Lock()
-	ready = p.collect(ready, &p.waiting, int32(p.pipe[0]), millis)
-	p.asleep.Unlock()
-	if at := p.timerAt.Load(); time.Duration(at) <= mono.Now() {
-		p.timerAt.CompareAndSwap(at, 0)
-	}
-	var drain [64]byte
-	_, _ = unix.Read(p.pipe[0], drain[:])
-	return ready
-}
-
-// collect polls the armed links and extra, which poll(2) ignores if negative.
-func (p *poller) collect(ready []int32, scratch *[]unix.PollFd, extra int32, millis int) []int32 {
-	fds := append((*scratch)[:0], unix.PollFd{Fd: extra, Events: unix.POLLIN})
-	p.mu.Lock()
-	for fd := range p.armed {
-		fds = append(fds, unix.PollFd{Fd: fd, Events: unix.POLLIN})
-	}
-	p.mu.Unlock()
-	*scratch = fds
-	if n, _ := unix.Poll(fds, millis); n <= 0 {
-		return ready
-	}
-	for _, fd := range fds[1:] {
+	for _, fd := range links {
 		if fd.Revents != 0 {
-			ready = append(ready, fd.Fd)
+			p.ready = append(p.ready, fd.Fd)
 		}
 	}
-	return ready
+	return p.ready
+}
+
+func (p *poller) watch()                     { p.watching = true }
+func (p *poller) unwatch()                   { p.watching = false }
+func (p *poller) wakeBy(_, at time.Duration) { p.timerAt = at }
+
+func (p *poller) wait(bool) {
+	millis, fds := -1, p.fds
+	if p.timerAt != never {
+		millis = int(max(0, p.timerAt-mono.Now()+time.Millisecond-1) / time.Millisecond)
+	}
+	if !p.watching {
+		fds = fds[:1]
+	}
+	_, _ = unix.Poll(fds, millis) // an early return is harmless
+	var drain [64]byte
+	_, _ = unix.Read(int(p.fds[0].Fd), drain[:])
 }
 
 func pin(cpu int) error {

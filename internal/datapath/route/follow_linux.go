@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	// tick is how often paths and neighbours are looked over, while there are any.
+	// tick is how often the neighbours are looked over, while one is unsettled.
 	tick = 200 * time.Millisecond
 	// restFactor makes the worker rest this many times as long as it worked, so
 	// that a host with restless routes does not keep it busy.
@@ -64,6 +64,7 @@ func (t *Table) noteNeighbour(message syscall.NetlinkMessage) {
 	defer t.mu.Unlock()
 	if hop := t.neighbours[addrOf(entry.IP)]; hop != nil {
 		hop.learn(entry, t.host.MAC)
+		t.wakeWorker()
 	}
 }
 
@@ -104,12 +105,12 @@ func (t *Table) work() {
 				t.hostChanged.Store(true)
 			}
 		}
-		inUse := t.sweep()
+		t.sweep()
 		if t.routesChanged.Swap(false) {
 			t.reroute()
 		}
-		t.tendNeighbours(t.eventsLost.Swap(false))
-		if next = nil; inUse || t.hostChanged.Load() {
+		next = nil
+		if unsettled := t.tendNeighbours(t.eventsLost.Swap(false)); unsettled || t.hostChanged.Load() {
 			next = time.After(tick)
 		}
 		if !t.rest(min(restFactor*time.Since(start), tick)) {
@@ -135,8 +136,8 @@ func (t *Table) readHost() error {
 	return nil
 }
 
-// sweep forgets the paths that nobody uses, and reports whether any is left.
-func (t *Table) sweep() bool {
+// sweep forgets the paths that nobody uses.
+func (t *Table) sweep() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for key, path := range t.paths {
@@ -145,7 +146,6 @@ func (t *Table) sweep() bool {
 			delete(t.paths, key)
 		}
 	}
-	return len(t.paths) > 0
 }
 
 // reroute looks up every path again. It locks for one at a time, so that
@@ -167,7 +167,8 @@ func (t *Table) reroute() {
 	}
 }
 
-func (t *Table) tendNeighbours(all bool) {
+// tendNeighbours reports whether any may need attention without a further announcement.
+func (t *Table) tendNeighbours(all bool) (unsettled bool) {
 	now := time.Now()
 	var due []*neighbour
 	t.mu.Lock()
@@ -175,6 +176,7 @@ func (t *Table) tendNeighbours(all bool) {
 		if all || hop.due(now) {
 			due = append(due, hop)
 		}
+		unsettled = unsettled || all || hop.unsettled()
 	}
 	t.mu.Unlock()
 	for _, hop := range due {
@@ -182,4 +184,5 @@ func (t *Table) tendNeighbours(all bool) {
 		t.kernel.tend(hop, t.host.MAC, time.Now())
 		t.mu.Unlock()
 	}
+	return unsettled
 }

@@ -52,13 +52,19 @@ func (n *neighbour) setMACs(macs MACs) {
 	}
 }
 
+func (n *neighbour) lapsed() bool {
+	return n.state == netlink.NUD_NONE || n.state&(netlink.NUD_STALE|netlink.NUD_FAILED) != 0
+}
+
+// unsettled reports whether time alone can make the entry due.
+func (n *neighbour) unsettled() bool { return !n.probed.IsZero() || n.suspected.Load() || n.lapsed() }
+
 // due reports whether the kernel's entry needs attention.
 func (n *neighbour) due(now time.Time) bool {
 	if !n.probed.IsZero() {
 		return now.Sub(n.probed) >= probePatience
 	}
-	lapsed := n.state == netlink.NUD_NONE || n.state&(netlink.NUD_STALE|netlink.NUD_FAILED) != 0
-	return n.suspected.Load() && now.Sub(n.asked) >= probePatience || lapsed && now.Sub(n.asked) >= retryEvery
+	return n.suspected.Load() && now.Sub(n.asked) >= probePatience || n.lapsed() && now.Sub(n.asked) >= retryEvery
 }
 
 // tend reads the kernel's entry and has it resolved or confirmed if need be.

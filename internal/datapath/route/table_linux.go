@@ -33,10 +33,11 @@ type Table struct {
 
 // Path is the way of one flow. Its methods do not block.
 type Path struct {
-	flow Flow
-	refs atomic.Int64
-	hop  atomic.Pointer[neighbour] // nil while there is no route by our interface
-	lost atomic.Pointer[error]     // why, or nil
+	table *Table
+	flow  Flow
+	refs  atomic.Int64
+	hop   atomic.Pointer[neighbour] // nil while there is no route by our interface
+	lost  atomic.Pointer[error]     // why, or nil
 }
 
 // MACs returns the addresses for a frame, or nil if they are not known.
@@ -60,13 +61,17 @@ func (p *Path) Detour() error {
 
 // Suspect has the next hop's MAC checked, and looked for afresh if it is silent.
 func (p *Path) Suspect() {
-	if hop := p.hop.Load(); hop != nil {
-		hop.suspected.Store(true)
+	if hop := p.hop.Load(); hop != nil && !hop.suspected.Swap(true) {
+		p.table.wakeWorker()
 	}
 }
 
 // Release undoes one Acquire.
-func (p *Path) Release() { p.refs.Add(-1) }
+func (p *Path) Release() {
+	if p.refs.Add(-1) == 0 {
+		p.table.wakeWorker()
+	}
+}
 
 // Open starts to follow an interface of the calling thread's network
 // namespace. It calls onHost before it returns, and from another goroutine
@@ -133,10 +138,8 @@ func (t *Table) Acquire(f Flow) (*Path, Route, error) {
 	f.Local = netip.AddrPortFrom(route.Source, f.Local.Port())
 	path := t.paths[f]
 	if path == nil {
-		path = &Path{flow: f}
-		if t.paths[f] = path; len(t.paths) == 1 {
-			t.wakeWorker()
-		}
+		path = &Path{table: t, flow: f}
+		t.paths[f] = path
 	}
 	path.refs.Add(1)
 	t.setHop(path, route.NextHop)
@@ -151,6 +154,7 @@ func (t *Table) setHop(path *Path, addr netip.Addr) {
 		hop = &neighbour{addr: addr}
 		t.neighbours[addr] = hop
 		t.kernel.tend(hop, t.host.MAC, time.Now())
+		t.wakeWorker()
 	}
 	if hop != nil {
 		hop.paths++

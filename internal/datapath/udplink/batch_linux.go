@@ -17,7 +17,9 @@ func enableOffloads(fd int) (segmenting bool) {
 }
 
 // sendMessages returns how many messages left, or the error of the first.
-func (s *Socket) sendMessages(m []message) (int, unix.Errno) { return mmsg(unix.SYS_SENDMMSG, s.fd, m) }
+func (s *Socket) sendMessages(m []message) (int, unix.Errno) {
+	return mmsg(unix.SYS_SENDMMSG, int(s.sendFD.Load()), m)
+}
 
 // receiveMessages returns how many messages came, or the error of the first.
 func (s *Socket) receiveMessages(m []message) (int, unix.Errno) {

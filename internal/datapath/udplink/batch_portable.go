@@ -11,14 +11,18 @@ import (
 func enableOffloads(int) (segmenting bool) { return false }
 
 // sendMessages returns how many messages left, or the error of the first.
-func (s *Socket) sendMessages(m []message) (int, unix.Errno) { return s.each(unix.SYS_SENDMSG, m) }
+func (s *Socket) sendMessages(m []message) (int, unix.Errno) {
+	return s.each(unix.SYS_SENDMSG, int(s.sendFD.Load()), m)
+}
 
 // receiveMessages returns how many messages came, or the error of the first.
-func (s *Socket) receiveMessages(m []message) (int, unix.Errno) { return s.each(unix.SYS_RECVMSG, m) }
+func (s *Socket) receiveMessages(m []message) (int, unix.Errno) {
+	return s.each(unix.SYS_RECVMSG, s.fd, m)
+}
 
-func (s *Socket) each(call uintptr, m []message) (int, unix.Errno) {
+func (s *Socket) each(call uintptr, fd int, m []message) (int, unix.Errno) {
 	for i := range m {
-		size, _, errno := unix.Syscall(call, uintptr(s.fd), uintptr(unsafe.Pointer(&m[i].Msghdr)), 0)
+		size, _, errno := unix.Syscall(call, uintptr(fd), uintptr(unsafe.Pointer(&m[i].Msghdr)), 0)
 		if errno != 0 && i == 0 {
 			return 0, errno
 		}

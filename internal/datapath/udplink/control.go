@@ -36,7 +36,7 @@ func appendControl(b []byte, level, kind int32, size int) (all, data []byte) {
 	return b, b[start+unix.CmsgLen(0):][:size]
 }
 
-// appendSource chooses the source address on a wildcard socket.
+// appendSource chooses the source address.
 func (s *Socket) appendSource(b []byte, from netip.Addr) ([]byte, error) {
 	if !s.is6() {
 		b, data := appendControl(b, unix.IPPROTO_IP, unix.IP_PKTINFO, unix.SizeofInet4Pktinfo)

@@ -84,12 +84,6 @@ func (s *Socket) Recv(batch []link.Packet) (int, error) {
 	}
 }
 
-// Backlogged implements link.Link.
-func (s *Socket) Backlogged() bool {
-	b := s.rx.batch
-	return b != nil && (!s.rx.emptied || len(b.rest) > 0 || b.next < b.count)
-}
-
 // read refills b. It leaves b.count zero if nothing waits, or on an error.
 func (s *Socket) read(b *rxBatch) error {
 	if b.next, b.count = 0, 0; s.rx.emptied {

@@ -126,7 +126,10 @@ func (s *Socket) address(e *envelope, from netip.Addr, to netip.AddrPort, class 
 		return err
 	}
 	control := e.control.bytes()[:0]
-	if s.wildcard() && from.IsValid() && !from.IsUnspecified() {
+	if !s.wildcard() {
+		from = s.addr.Addr()
+	}
+	if (s.wildcard() || replacesSender) && from.IsValid() && !from.IsUnspecified() {
 		if from.Is4() != to.Addr().Is4() {
 			return unix.EAFNOSUPPORT
 		}
@@ -253,6 +256,7 @@ func (s *Socket) transmit(m []message) (sent int, errno unix.Errno) {
 			break
 		}
 	}
+	s.noteFull(errno == unix.EAGAIN)
 	return sent, errno
 }
 

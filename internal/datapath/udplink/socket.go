@@ -58,6 +58,11 @@ type Socket struct {
 
 	txDrops, truncated atomic.Uint64
 
+	// sendFD is fd until dead neighbours have filled that; see unblock_linux.go.
+	sendFD     atomic.Int32
+	fullSince  atomic.Int64
+	unblocking sync.Mutex
+
 	// The loop owns these.
 	tx sender
 	rx receiver
@@ -94,7 +99,8 @@ func open(local netip.AddrPort, opt Options) (_ *Socket, err error) {
 		}
 	}()
 	s.zones.fd = s.fd
-	if err := s.configure(); err != nil {
+	s.sendFD.Store(int32(s.fd))
+	if err := s.configure(s.fd); err != nil {
 		return nil, err
 	}
 	if err := s.bind(s.fd, local); err != nil {
@@ -170,11 +176,11 @@ type option struct {
 	optional bool
 }
 
-func (s *Socket) configure() error {
-	growBuffers(s.fd)
-	enableStamps(s.fd)
+func (s *Socket) configure(fd int) error {
+	growBuffers(fd)
+	enableStamps(fd)
 	for _, o := range s.options() {
-		if err := unix.SetsockoptInt(s.fd, o.level, o.id, o.value); err != nil && !o.optional {
+		if err := unix.SetsockoptInt(fd, o.level, o.id, o.value); err != nil && !o.optional {
 			return os.NewSyscallError("setsockopt "+o.name, err)
 		}
 	}
@@ -223,6 +229,9 @@ func (s *Socket) Close() error {
 	}
 	s.drops.update(s.fd)
 	s.tx.queue, s.rx.batch = nil, nil
+	if fd := int(s.sendFD.Load()); fd != s.fd {
+		_ = unix.Close(fd) // it only sent
+	}
 	return errors.Join(unix.Close(s.router.fd), unix.Close(s.fd))
 }
 

@@ -285,25 +285,3 @@ func TestCloseRacesOtherGoroutines(t *testing.T) {
 		}
 	}
 }
-
-func TestAShortBatchDoesNotHideABacklog(t *testing.T) {
-	from, to := listen(t, "127.0.0.1:0"), listen(t, "127.0.0.1:0")
-	const count = 2*rxSlots + 3
-	for range count {
-		if err := from.SendNow(loopback4, to.Addr(), make([]byte, 100)); err != nil {
-			t.Fatal(err)
-		}
-	}
-	for batch, left := make([]link.Packet, 64), count; left > 0; {
-		if !ready(to, patience) {
-			t.Fatalf("%d never came", left)
-		}
-		n, err := to.Recv(batch)
-		if err != nil {
-			t.Fatal(err)
-		}
-		if left -= n; to.Backlogged() != (n == rxSlots) {
-			t.Fatalf("backlogged is %v after %d, with %d left", to.Backlogged(), n, left)
-		}
-	}
-}

@@ -120,3 +120,8 @@ func interfaceName(_ int, index uint32) (string, error) {
 	}
 	return ifi.Name, nil
 }
+
+// Here datagrams that wait for ARP are not charged to their socket.
+const replacesSender = false
+
+func (*Socket) noteFull(bool) {}

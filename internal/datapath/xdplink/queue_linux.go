@@ -48,13 +48,12 @@ func (h *hop) Release() {
 
 // queue is the link.Link of one AF_XDP socket.
 type queue struct {
-	socket     *afxdp.Socket
-	offload    bool // the NIC finishes checksums
-	gone       <-chan struct{}
-	parser     frame.Parser
-	frames     [maxBatch][]byte
-	backlogged bool
-	down       bool // the last Flush found the interface down
+	socket  *afxdp.Socket
+	offload bool // the NIC finishes checksums
+	gone    <-chan struct{}
+	parser  frame.Parser
+	frames  [maxBatch][]byte
+	down    bool // the last Flush found the interface down
 
 	// gate keeps the packets that wait for us within room chunks, at frameChunks
 	// each. It is nil unless the socket is zero-copy.
@@ -100,7 +99,6 @@ func (q *queue) Recv(batch []link.Packet) (int, error) {
 	// Zero has to mean that nothing is left, so a batch of bad packets is followed by another.
 	for {
 		frames := q.frames[:q.socket.Receive(q.frames[:min(len(batch), maxBatch)])]
-		q.backlogged = len(frames) == len(batch) || q.socket.Backlog() > 0
 		if q.gate != nil {
 			q.moveGate()
 		}
@@ -112,8 +110,6 @@ func (q *queue) Recv(batch []link.Packet) (int, error) {
 		}
 	}
 }
-
-func (q *queue) Backlogged() bool { return q.backlogged }
 
 func (q *queue) parse(frames [][]byte, batch []link.Packet) (n int) {
 	now := mono.Now()

@@ -5,7 +5,7 @@ import (
 
 	"github.com/xdpudt/xdpudt/internal/datapath/link"
 	"github.com/xdpudt/xdpudt/internal/datapath/nic"
-	"github.com/xdpudt/xdpudt/internal/datapath/tap"
+	"github.com/xdpudt/xdpudt/internal/transport"
 )
 
 // Drops are the packets that a host lost in one direction, of all the traffic that
@@ -48,7 +48,7 @@ type Host struct {
 }
 
 // OpenHost takes the taps of a test's streams, which lead to one peer.
-func OpenHost(taps []tap.Tap) *Host {
+func OpenHost(taps []*transport.Tap) *Host {
 	h := new(Host)
 	for _, t := range taps {
 		for _, l := range t.Links() {

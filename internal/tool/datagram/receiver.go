@@ -9,8 +9,8 @@ import (
 
 	"github.com/xdpudt/xdpudt/internal/datapath/link"
 	"github.com/xdpudt/xdpudt/internal/datapath/mono"
-	"github.com/xdpudt/xdpudt/internal/datapath/tap"
 	"github.com/xdpudt/xdpudt/internal/tool/histogram"
+	"github.com/xdpudt/xdpudt/internal/transport"
 	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
 
@@ -110,15 +110,15 @@ func (r *Receiver) AddVariation(h *histogram.Histogram) {
 	h.Merge(&r.variation)
 }
 
-// Transmit implements tap.User.
-func (r *Receiver) Transmit(now time.Duration, out tap.Output) time.Duration {
+// Transmit implements transport.TapUser.
+func (r *Receiver) Transmit(now time.Duration, out transport.TapOutput) time.Duration {
 	if !out.Send(0, 0, nil) {
 		return now
 	}
 	return now + r.cfg.PulseEvery
 }
 
-// Receive implements tap.User.
+// Receive implements transport.TapUser.
 func (r *Receiver) Receive(run []link.Packet) {
 	r.cfg.Pulse.note(run[len(run)-1].Stamp)
 	r.mu.Lock()

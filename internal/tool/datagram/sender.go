@@ -8,7 +8,7 @@ import (
 
 	"github.com/xdpudt/xdpudt/internal/datapath/link"
 	"github.com/xdpudt/xdpudt/internal/datapath/mono"
-	"github.com/xdpudt/xdpudt/internal/datapath/tap"
+	"github.com/xdpudt/xdpudt/internal/transport"
 	"github.com/xdpudt/xdpudt/internal/udt/wire"
 	"github.com/xdpudt/xdpudt/pacing"
 )
@@ -114,11 +114,11 @@ func (s *Sender) Sent() Sent {
 	return s.sent
 }
 
-// Receive implements tap.User.
+// Receive implements transport.TapUser.
 func (s *Sender) Receive(run []link.Packet) { s.Pulse.note(run[len(run)-1].Stamp) }
 
-// Transmit implements tap.User.
-func (s *Sender) Transmit(now time.Duration, out tap.Output) time.Duration {
+// Transmit implements transport.TapUser.
+func (s *Sender) Transmit(now time.Duration, out transport.TapOutput) time.Duration {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	r := s.run
@@ -152,7 +152,7 @@ func (s *Sender) Transmit(now time.Duration, out tap.Output) time.Duration {
 	return min(r.pacer.Next(), r.giveUp)
 }
 
-func (s *Sender) sendBurst(now time.Duration, r *run, out tap.Output) (whole bool) {
+func (s *Sender) sendBurst(now time.Duration, r *run, out transport.TapOutput) (whole bool) {
 	stamp, first := wire.Micros(now/tick), s.sent.Count
 	number, end := first, first+min(int64(r.burst), r.left)
 	for number < end && out.Send(uint32(number), stamp, s.Pattern.body(number, r.bodyBytes)) {
