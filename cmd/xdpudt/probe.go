@@ -18,27 +18,33 @@ type probeFlags struct {
 	access        accessFlags
 	port          uint16
 	reverse, json bool
-	light         bool
+	light, load   bool
 }
 
 func newProbeCommand() *cobra.Command {
 	var f probeFlags
 	cmd := &cobra.Command{
 		Use:   "probe HOST",
-		Short: "Measure a path's capacity in seconds, and find a policer",
-		Long: `Probe sends short streams to HOST, which runs 'xdpudt bench -s', and reports the
-capacity of the path's narrowest link, in bits of whole IP packets, with a range.
-It also tells whether a policer holds the path to less, and whether the receiver
-coalesces interrupts. The streams overload the link for about two seconds in all.
---light sends only brief trains, which tell less.`,
+		Short: "Measure a path's capacity in seconds, without loading it",
+		Long: `Probe sends short trains of packets to HOST, which runs 'xdpudt bench -s', and
+reports the capacity of the path's narrowest link, in bits of whole IP packets,
+and whether the receiver coalesces interrupts. It leaves other traffic alone, and
+warns where trains may mislead.
+
+--load settles those cases, and finds a policer. It overloads the link for
+seconds, so other traffic loses packets and slows down.`,
 		Example: `  xdpudt probe HOST                  the path to HOST
-  xdpudt probe HOST -R --dev eth0    the path from HOST, timed here by XDP`,
+  xdpudt probe HOST -R --dev eth0    the path from HOST, timed here by XDP
+  xdpudt probe HOST --load           on a link that you may disturb`,
 		Args: func(cmd *cobra.Command, args []string) error {
 			if len(args) != 1 {
 				return usageError(cmd, errors.New("name one HOST, which runs `xdpudt bench -s`"))
 			}
 			if err := checkBareHost(args[0]); err != nil {
 				return usageError(cmd, err)
+			}
+			if f.light && f.load {
+				return usageError(cmd, errors.New("--light and --load exclude each other"))
 			}
 			return nil
 		},
@@ -49,12 +55,16 @@ coalesces interrupts. The streams overload the link for about two seconds in all
 	f.access.registerSSH(cmd.Flags())
 	cmd.Flags().Uint16VarP(&f.port, "port", "p", defaultBenchPort, "the server's `PORT`")
 	cmd.Flags().BoolVarP(&f.reverse, "reverse", "R", false, "the server sends, and this host measures")
-	cmd.Flags().BoolVar(&f.light, "light", false, "never fill the link; finds no policer, and the range leaves out bias")
+	cmd.Flags().BoolVar(&f.load, "load", false, "overload the link, to find a policer and see through slots; harms other traffic")
+	cmd.Flags().BoolVar(&f.light, "light", false, "send only short trains, as is the default")
 	cmd.Flags().BoolVarP(&f.json, "json", "J", false, "print JSON")
 	return cmd
 }
 
 func (f *probeFlags) run(cmd *cobra.Command, host string) error {
+	if f.load {
+		warn("--load overloads the path for seconds; other traffic on it will lose packets and slow down")
+	}
 	var result *probe.Result
 	err := f.link.run(func(cfg *xdpudt.Config) error {
 		server := host
@@ -66,13 +76,33 @@ func (f *probeFlags) run(cmd *cobra.Command, host string) error {
 	if err == nil && result.Capacity == nil {
 		err = fmt.Errorf("cannot tell the capacity: %s", result.Basis)
 	}
-	if f.json {
-		return errors.Join(err, printProbeJSON(cmd.OutOrStdout(), result, err))
+	if result == nil && !f.json {
+		return err
 	}
-	if result != nil {
-		printProbe(cmd.OutOrStdout(), host, result)
+	report := probeReport{Result: result, Note: f.note(result)}
+	if !f.json {
+		report.print(cmd.OutOrStdout(), host)
+		return err
 	}
-	return err
+	if err != nil {
+		report.Error = err.Error()
+	}
+	return errors.Join(err, printJSON(cmd.OutOrStdout(), report))
+}
+
+// note says what trains cannot show, and what can.
+func (f *probeFlags) note(r *probe.Result) string {
+	const limit = "Short trains pass within the burst of a policer or a shaper, which may allow less. "
+	switch {
+	case r == nil || r.Method == probe.ByStreams:
+		return ""
+	case f.load:
+		return limit + "The server refused --load, since it sets limits or is of the first release."
+	case r.Capacity == nil || len(r.Warnings) > 0:
+		return limit + "--load settles that and the doubts above, but disturbs other traffic."
+	default:
+		return limit + "--load settles that, but disturbs other traffic."
+	}
 }
 
 func (f *probeFlags) measure(ctx context.Context, cfg *xdpudt.Config, host string) (*probe.Result, error) {
@@ -84,7 +114,7 @@ func (f *probeFlags) measure(ctx context.Context, cfg *xdpudt.Config, host strin
 		_ = conn.Abort() // nothing was sent
 		return nil, missedXDPError(host, cfg.Interface, stats.FallbackReason)
 	}
-	options := probe.Options{Reverse: f.reverse, Light: f.light}
+	options := probe.Options{Reverse: f.reverse, Load: f.load}
 	if id := f.access.key.id; id != nil {
 		if options.Layer, err = id.Client(ctx, conn); err != nil {
 			return nil, fmt.Errorf("%s: %w", host, err)
@@ -97,42 +127,34 @@ func (f *probeFlags) measure(ctx context.Context, cfg *xdpudt.Config, host strin
 	return &result, nil
 }
 
-func printProbeJSON(w io.Writer, result *probe.Result, failure error) error {
-	out := struct {
-		*probe.Result
-		Error string `json:"error,omitempty"`
-	}{Result: result}
-	if failure != nil {
-		out.Error = failure.Error()
-	}
-	return printJSON(w, out)
+// probeReport is the command's output. It has no Result if the probe did not end.
+type probeReport struct {
+	*probe.Result
+	Note  string `json:"note,omitempty"`
+	Error string `json:"error,omitempty"`
 }
 
-func printProbe(w io.Writer, host string, r *probe.Result) {
+func (r probeReport) print(w io.Writer, host string) {
 	direction, receiver := "to", host
 	if r.Reverse {
 		direction, receiver = "from", "this host"
 	}
 	fmt.Fprintf(w, "Path %s %s, timed by %s stamps at %s\n", direction, host, r.Timestamps, receiver)
-	fmt.Fprintf(w, "  capacity     %s\n", describeCapacity(r))
+	fmt.Fprintf(w, "  capacity     %s\n", describeCapacity(r.Result))
 	if r.Policer != nil {
 		fmt.Fprintf(w, "  policer      %v\n", r.Policer)
-	} else if r.UnpolicedBytes > 0 {
+	} else if r.UnpolicedBytes > 0 && r.Method == probe.ByStreams {
 		fmt.Fprintf(w, "  policer      none with a bucket under %s\n", units.FormatSize(int64(r.UnpolicedBytes)))
-	}
-	if r.CrossShare > 0 {
-		fmt.Fprintf(w, "  shared       other traffic seems to take about %.0f%% of the link\n", 100*r.CrossShare)
 	}
 	fmt.Fprintf(w, "  basis        %s, %d of %d gaps\n", r.Basis, r.Kept, r.Samples)
 	fmt.Fprintf(w, "  coalescing   %s\n", describeCoalescence(r.Coalescence))
 	fmt.Fprintf(w, "  pair median  %s, as plain UDT would say\n", r.PairMedian)
 	fmt.Fprintf(w, "  traffic      %s in %.1f s, %d packets lost\n", units.FormatSize(int64(r.Bytes)), r.Seconds, r.LostPackets)
-	if r.Method == probe.ByStreams {
-		return
+	for _, warning := range r.Warnings {
+		fmt.Fprintf(w, "  warning      %s\n", warning)
 	}
-	fmt.Fprintln(w, "Only trains were sent, as with --light or a server that is older or sets limits. The range shows spread and not bias, and a policer or a radio's slots go unseen.")
-	if r.Lossy {
-		fmt.Fprintln(w, "Many packets were lost. If a policer dropped them, the figure is the speed of its bursts; `xdpudt bench` shows the rate it allows.")
+	if r.Note != "" {
+		fmt.Fprintln(w, r.Note)
 	}
 }
 

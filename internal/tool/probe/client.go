@@ -36,8 +36,9 @@ func receive(ctx context.Context, conn *xdpudt.Conn, layer io.Writer, measure fu
 type Options struct {
 	// Reverse measures the path from the server.
 	Reverse bool
-	// Light sends trains only, which never fill the link for long.
-	Light bool
+	// Load sends streams that overload the link, if the server agrees. Otherwise
+	// only short trains are sent.
+	Load bool
 	// Layer, if set, has gained admission to the server, and carries Magic. The
 	// rest goes beneath it, since a probe has to choose its own packets.
 	Layer io.Writer
@@ -49,7 +50,7 @@ func Run(ctx context.Context, conn *xdpudt.Conn, o Options) (result Result, err 
 	if o.Reverse {
 		err = receive(ctx, conn, o.Layer, func(r *Receiver) (err error) {
 			var agreed byte
-			if !o.Light {
+			if o.Load {
 				if agreed, err = r.ping(withStreams); err != nil {
 					return err
 				}
@@ -59,7 +60,7 @@ func Run(ctx context.Context, conn *xdpudt.Conn, o Options) (result Result, err 
 		})
 	} else {
 		err = converse(ctx, conn, func(ctx context.Context) (err error) {
-			result, err = beMeasured(ctx, conn, o.Layer, !o.Light)
+			result, err = beMeasured(ctx, conn, o.Layer, o.Load)
 			return err
 		})
 	}

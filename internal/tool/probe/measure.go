@@ -11,18 +11,14 @@ import (
 
 func (r *Receiver) measure(ctx context.Context, streams bool) (result Result, err error) {
 	var stamps clock
+	path := &connPath{Receiver: r, done: ctx.Done(), began: time.Now(), clock: &stamps}
 	if streams {
-		found, err := gauge.Measure(&streamPath{Receiver: r, done: ctx.Done(), began: time.Now(), clock: &stamps})
-		if err != nil {
-			return result, err
-		}
-		result = ResultOf(found)
+		result, err = WithStreams(path)
 	} else {
-		arrivals, err := r.Trains()
-		if err != nil {
-			return result, err
-		}
-		result = resultOfTrains(stamps.read(arrivals))
+		result, err = WithTrains(path)
+	}
+	if err != nil {
+		return Result{}, err
 	}
 	stats := r.Stats()
 	result.Path = PathIn(stats)
@@ -32,15 +28,16 @@ func (r *Receiver) measure(ctx context.Context, streams bool) (result Result, er
 	return result, nil
 }
 
-func resultOfTrains(arrivals []capacity.Arrival) Result {
-	var all capacity.Panel
-	for _, a := range arrivals {
-		all.Add(a)
-	}
-	return Result{
-		Estimate: estimateOf(all.Aware.Estimate()), Method: ByTrains, Coalescence: coalescenceOf(all.Aware.Coalescence()),
-		PairMedian: estimateOf(all.Median.Estimate()), PairMean: estimateOf(all.Mean.Estimate()),
-	}
+// WithStreams loads the path, and returns all of a Result that the arrivals alone decide.
+func WithStreams(path gauge.Path) (Result, error) {
+	found, err := gauge.Measure(path)
+	return resultOf(found, ByStreams), err
+}
+
+// WithTrains is like WithStreams, but leaves the path's other traffic alone.
+func WithTrains(path gauge.TrainPath) (Result, error) {
+	found, err := gauge.MeasureLightly(path)
+	return resultOf(found, ByTrains), err
 }
 
 // PathIn is the way that most packets came in, which need not be Stats.Path, the way out.

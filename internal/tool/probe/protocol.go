@@ -28,7 +28,7 @@ const (
 	// MaxSessionTime bounds the whole connection.
 	MaxSessionTime = 60 * time.Second
 
-	maxTrainPackets = 512
+	maxTrainPackets = gauge.MaxBurst
 	maxTrainsBytes  = 256 << 20 // 48 trains of jumbo frames
 	maxBulkBytes    = 128 << 30 // 100 Gbit/s for MaxBulkTime
 	maxRequests     = 4096

@@ -19,15 +19,19 @@ import (
 // travels from the server to the client.
 type Result struct {
 	Estimate
-	// AtLeast and AtMost are what is known of a capacity that has no figure, or zero.
-	AtLeast float64 `json:"capacity_at_least_bits_per_second,omitempty"`
-	AtMost  float64 `json:"capacity_at_most_bits_per_second,omitempty"`
+	// AtLeast and AtMost are the capacity's range, or what is known of one that has
+	// no figure. Zero means unknown.
+	AtLeast float64 `json:"capacity_at_least_bits_per_second"`
+	AtMost  float64 `json:"capacity_at_most_bits_per_second"`
 	Method  Method  `json:"method"`
+	// Warnings is empty if nothing was seen to disturb the probe.
+	Warnings []gauge.Warning `json:"warnings"`
 	// Policer is nil if none was found. A bucket beyond UnpolicedBytes would not have been.
 	Policer        *Policer `json:"policer,omitempty"`
-	UnpolicedBytes float64  `json:"unpoliced_bytes,omitempty"`
-	// CrossShare is the share of the link that other traffic seems to take.
-	CrossShare float64 `json:"cross_traffic_share,omitempty"`
+	UnpolicedBytes float64  `json:"unpoliced_bytes"`
+	// CrossShare is always zero, and kept for the programs that read it. Traffic that
+	// backs off does so before a probe can measure its share.
+	CrossShare float64 `json:"cross_traffic_share"`
 
 	// Timestamps, Path and Coalescence are those of the end that received.
 	Timestamps  xdpudt.StampSource `json:"timestamps"`
@@ -37,8 +41,8 @@ type Result struct {
 	PairMedian Estimate `json:"pair_median"`
 	PairMean   Estimate `json:"pair_mean"`
 
-	// Lossy warns that the path may allow less than its capacity: trains lost over
-	// a tenth of their packets, or streams found a policer.
+	// Lossy warns that the path may allow less than its capacity: trains
+	// overflowed or lost over a tenth of their packets, or streams found a policer.
 	Lossy bool `json:"lossy"`
 
 	Reverse     bool    `json:"reverse"`
@@ -107,17 +111,15 @@ func coalescenceOf(c capacity.Coalescence) Coalescence {
 	return out
 }
 
-// ResultOf has all of a Result that the arrivals alone decide.
-func ResultOf(f gauge.Finding) Result {
+func resultOf(f gauge.Finding, method Method) Result {
 	r := Result{
-		Estimate: estimateOf(f.Capacity), Method: ByStreams, Coalescence: coalescenceOf(f.Coalescence),
+		Estimate: estimateOf(f.Capacity), Method: method, Coalescence: coalescenceOf(f.Coalescence),
 		PairMedian: estimateOf(f.PairMedian), PairMean: estimateOf(f.PairMean),
-		CrossShare: f.CrossShare, UnpolicedBytes: math.Round(f.UnpolicedBytes), Lossy: f.Policer != nil,
+		AtLeast: f.Capacity.Low, UnpolicedBytes: math.Round(f.UnpolicedBytes), Lossy: f.Lossy,
+		Warnings: append([]gauge.Warning{}, f.Warnings...), // never null
 	}
-	if !f.Capacity.Known() {
-		if r.AtLeast = f.Capacity.Low; !math.IsInf(f.Capacity.High, 0) {
-			r.AtMost = f.Capacity.High
-		}
+	if !math.IsInf(f.Capacity.High, 0) {
+		r.AtMost = f.Capacity.High
 	}
 	if p := f.Policer; p != nil {
 		r.Policer = &Policer{
@@ -167,8 +169,34 @@ func readResult(r io.Reader) (Result, error) {
 			return Result{}, fmt.Errorf("the server's estimate %g has no range", *e.Capacity)
 		}
 	}
+	for _, w := range result.Warnings {
+		text += string(w)
+	}
 	if strings.ContainsFunc(text, unicode.IsControl) {
 		return Result{}, fmt.Errorf("the server's result has control characters in %.80q", text)
 	}
+	if result.Warnings == nil {
+		result.upgrade()
+	}
 	return result, nil
+}
+
+// unchecked is the warning of an older server's trains.
+const unchecked gauge.Warning = "the server's release does not check its trains for signs of slots, a token bucket or other traffic"
+
+// upgrade completes the result of a release that gives no warnings.
+func (r *Result) upgrade() {
+	r.Warnings = []gauge.Warning{}
+	if r.Method == ByTrains {
+		if r.Lossy {
+			r.Warnings = append(r.Warnings, gauge.Overflowed)
+		}
+		r.Warnings = append(r.Warnings, unchecked)
+	}
+	if r.CrossShare > 0 {
+		r.Warnings, r.CrossShare = append(r.Warnings, gauge.Shared), 0
+	}
+	if r.Capacity != nil {
+		r.AtLeast, r.AtMost = *r.Low, *r.High
+	}
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/xdpudt/xdpudt"
 	"github.com/xdpudt/xdpudt/cc"
+	"github.com/xdpudt/xdpudt/internal/tool/probe/gauge"
 )
 
 const bulkChunkBytes = 256 << 10
@@ -88,20 +89,8 @@ func obey(ctx context.Context, conn *xdpudt.Conn, streams bool) (request, error)
 	}
 }
 
-// unpaced lets each Write leave as one train. The pauses between writes are the
-// congestion control, and the window bounds what a path that stalls can be sent.
-type unpaced struct{ train int }
-
-func (unpaced) Name() string                      { return "probe" }
-func (u unpaced) Start(cc.Path) cc.Decision       { return u.decision() }
-func (u unpaced) Update(*cc.Feedback) cc.Decision { return u.decision() }
-
-func (u unpaced) decision() cc.Decision {
-	return cc.Decision{Burst: maxTrainPackets, Window: float64(16 * u.train)}
-}
-
 func sendTrains(ctx context.Context, conn *xdpudt.Conn, r request) error {
-	conn.SetController(unpaced{train: 1 + int(r.Bytes)/conn.Stats().PayloadBytes})
+	conn.SetController(gauge.Unpaced{TrainPackets: 1 + int(r.Bytes)/conn.Stats().PayloadBytes})
 	train := make([]byte, r.Bytes)
 	for i := range r.Count {
 		if i > 0 {

@@ -5,18 +5,19 @@ import (
 	"time"
 
 	"github.com/xdpudt/xdpudt"
+	"github.com/xdpudt/xdpudt/capacity"
 	"github.com/xdpudt/xdpudt/internal/tool/probe/gauge"
 )
 
-// streamPath is a gauge.Path over a connection.
-type streamPath struct {
+// connPath is a gauge.Path and a gauge.TrainPath over a connection.
+type connPath struct {
 	*Receiver
 	done  <-chan struct{}
 	began time.Time
 	clock *clock
 }
 
-func (p *streamPath) Fetch(o gauge.Order) (gauge.Delivery, error) {
+func (p *connPath) Fetch(o gauge.Order) (gauge.Delivery, error) {
 	var counts streamCounts
 	// Repairs may come twice.
 	arrivals, err := p.observe(o.Packets+o.Packets/4+16, 0, func() error {
@@ -29,15 +30,20 @@ func (p *streamPath) Fetch(o gauge.Order) (gauge.Delivery, error) {
 	return gauge.Delivery{Arrivals: stamped, Sent: int(counts.sent)}, err
 }
 
-func (p *streamPath) Rest(d time.Duration) {
+func (p *connPath) Train(packets int) ([]capacity.Arrival, error) {
+	arrivals, err := p.fetch(1, packets, 0)
+	return p.clock.read(arrivals), err
+}
+
+func (p *connPath) Rest(d time.Duration) {
 	select {
 	case <-time.After(d):
 	case <-p.done:
 	}
 }
 
-func (p *streamPath) Elapsed() time.Duration { return time.Since(p.began) }
-func (p *streamPath) PacketBytes() int       { return p.Stats().MTU }
+func (p *connPath) Elapsed() time.Duration { return time.Since(p.began) }
+func (p *connPath) PacketBytes() int       { return p.Stats().MTU }
 
 // A stream starts with its length in bytes, since only the sender knows how much a
 // full packet of its own holds. It ends with the number of packets that left on time.

@@ -28,8 +28,9 @@ type shape struct {
 	lasts                   time.Duration
 }
 
-// Trains has the peer send trains that suit the path, and returns their arrivals.
-// Trains start short and grow until they show the link, or overflow a queue.
+// Trains has the peer send a study's trains, and returns their arrivals. They start
+// short and grow until they show the link, or overflow a queue. They are longer and
+// more than a probe's, since a study wants many samples and has the link to itself.
 func (r *Receiver) Trains() ([]xdpudt.Arrival, error) {
 	packets, lasts := trainStep, time.Duration(0)
 	for range pilotRounds {

@@ -29,7 +29,7 @@ func emulated(t testing.TB, wire netlab.WireConfig) *Emulated {
 // Markdown table, and fails if any probe misses its target. It needs root and a
 // quiet machine. -benchtime 5x makes five probes a row.
 func BenchmarkProbeAccuracy(b *testing.B) {
-	table := "| wire | condition | target | `probe --light`, median (worst) | pair median | pair mean | coalescing detected |\n" + strings.Repeat("|---", 7) + "|\n"
+	table := "| wire | condition | target | `probe`, median (worst) | pair median | pair mean | coalescing detected |\n" + strings.Repeat("|---", 7) + "|\n"
 	for _, rate := range []float64{10e6, 100e6, 1e9} {
 		for _, c := range []struct {
 			name          string
@@ -76,7 +76,7 @@ func probeRepeatedly(b *testing.B, wire netlab.WireConfig, rxUsecs uint32) (resu
 		if err != nil {
 			b.Fatal(err)
 		}
-		r, err := probe.Run(b.Context(), conn, probe.Options{Reverse: true, Light: true})
+		r, err := probe.Run(b.Context(), conn, probe.Options{Reverse: true})
 		if err != nil {
 			b.Fatal(err)
 		}

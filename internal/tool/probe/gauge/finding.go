@@ -34,14 +34,15 @@ const (
 
 // Finding is what a probe found.
 type Finding struct {
-	// Capacity has a range that covers bias too. It may have a range, or only
-	// its lower end, without a figure.
+	// Capacity may have a range, or only its lower end, without a figure. The range
+	// of streams covers bias too, and that of trains only spread.
 	Capacity capacity.Estimate
 	// Policer is nil if none was found. A bucket beyond UnpolicedBytes would not have been.
 	Policer        *Policer
 	UnpolicedBytes float64
-	// CrossShare is the share of the link that other traffic seems to take.
-	CrossShare float64
+	// Lossy is true if a policer was found, or trains lost packets as they would to one.
+	Lossy    bool
+	Warnings []Warning
 
 	Coalescence          capacity.Coalescence
 	PairMedian, PairMean capacity.Estimate
@@ -73,7 +74,12 @@ func (s *search) finding() Finding {
 			mean.Add(a)
 		}
 	}
-	out := Finding{Capacity: f.Estimate, Policer: s.policer, CrossShare: f.crossShare, Coalescence: f.coalescence, PairMedian: median.Estimate(), PairMean: mean.Estimate()}
+	out := Finding{Capacity: f.Estimate, Policer: s.policer, Lossy: s.policer != nil, Coalescence: f.coalescence, PairMedian: median.Estimate(), PairMean: mean.Estimate()}
+	if f.crossShare > 0 {
+		// The share is what others still sent during the streams. TCP had backed off by
+		// then, so it serves to correct the figure, but is not what they usually take.
+		out.Warnings = []Warning{Shared}
+	}
 	if s.policer == nil && f.Known() && f.Basis != FromAllowed {
 		out.UnpolicedBytes = s.longestBits / 8 / 2
 	}

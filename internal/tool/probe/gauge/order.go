@@ -4,11 +4,14 @@
 // The model is a token bucket, then a queue that other traffic shares, then a delay
 // that varies by a bounded amount. A stream that is sent faster than the link comes
 // out at the link's rate, and the longer it lasts, the less the delay matters.
+// Measure sends such streams, which harms other traffic. MeasureLightly sends only
+// short trains, and warns where they may mislead.
 //
 // Rates are in bits of whole IP packets per second.
 package gauge
 
 import (
+	"slices"
 	"time"
 
 	"github.com/xdpudt/xdpudt/capacity"
@@ -25,14 +28,19 @@ const (
 // overdrive is how much faster than the link a stream is sent to fill it.
 const overdrive = 3
 
-// Path is a connection as its receiving end sees it.
-type Path interface {
-	// Fetch has the peer send a stream, and returns once all of it has arrived.
-	Fetch(o Order) (Delivery, error)
+// Timeline is a probe's time, real or simulated.
+type Timeline interface {
 	// Rest leaves the path idle.
 	Rest(d time.Duration)
 	// Elapsed is the time since the probe began.
 	Elapsed() time.Duration
+}
+
+// Path is a connection as the receiver of streams sees it.
+type Path interface {
+	Timeline
+	// Fetch has the peer send a stream, and returns once all of it has arrived.
+	Fetch(o Order) (Delivery, error)
 	// PacketBytes is the size of a full IP packet.
 	PacketBytes() int
 }
@@ -49,6 +57,18 @@ type Delivery struct {
 	Arrivals []capacity.Arrival
 	// Sent is the sender's count of the packets that left on time, repairs included.
 	Sent int
+}
+
+// freshFilter drops the late packets of an earlier stream or train, which would be
+// taken for the first of the next.
+type freshFilter struct{ next uint64 }
+
+func (f *freshFilter) keep(arrivals []capacity.Arrival) []capacity.Arrival {
+	arrivals = slices.DeleteFunc(arrivals, func(a capacity.Arrival) bool { return a.Number < f.next })
+	for _, a := range arrivals {
+		f.next = max(f.next, a.Number+1)
+	}
+	return arrivals
 }
 
 // window is how long the sender keeps to the order's rate. Its controller is

@@ -3,10 +3,8 @@ package gauge
 import (
 	"errors"
 	"math"
-	"slices"
 	"time"
 
-	"github.com/xdpudt/xdpudt/capacity"
 	"github.com/xdpudt/xdpudt/cc"
 )
 
@@ -36,8 +34,7 @@ type search struct {
 	// streams and bytes have been asked for.
 	streams int
 	bytes   int64
-	// next is the first packet number that no stream has had.
-	next uint64
+	fresh   freshFilter
 
 	// calm streams were slower than the link. full ones were well above it, and
 	// gentle ones just above. trains were as fast as the sender can go.
@@ -113,11 +110,7 @@ func (s *search) fetch(o Order) (*stream, error) {
 	if err != nil {
 		return nil, err
 	}
-	// A packet of an earlier stream that comes late would be taken for this one's first.
-	d.Arrivals = slices.DeleteFunc(d.Arrivals, func(a capacity.Arrival) bool { return a.Number < s.next })
-	for _, a := range d.Arrivals {
-		s.next = max(s.next, a.Number+1)
-	}
+	d.Arrivals = s.fresh.keep(d.Arrivals)
 	return newStream(o, d, s.path.PacketBytes()), nil
 }
 

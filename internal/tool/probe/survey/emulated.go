@@ -51,7 +51,7 @@ func Emulate(ctx context.Context, t Trial) (_ Outcome, err error) {
 	began := time.Now()
 	conn, failure := ends[0].Dial(ctx, listener.Addr().String())
 	if failure == nil {
-		result, failure = probe.Run(ctx, conn, probe.Options{})
+		result, failure = probe.Run(ctx, conn, probe.Options{Load: t.Load})
 	}
 	result.Seconds = time.Since(began).Seconds() // as the path's own times count
 	return judge(t, result, failure), ctx.Err()

@@ -1,6 +1,7 @@
 package survey
 
 import (
+	"math"
 	"time"
 
 	"github.com/xdpudt/xdpudt/internal/lab/netpath"
@@ -30,6 +31,18 @@ func (t Trial) Policed() bool { return t.Path.Out.Policer.BitsPerSecond > 0 }
 
 // Figure reports whether the probe gave a capacity.
 func (o Outcome) Figure() bool { return o.Failure == nil && o.Result.Capacity != nil }
+
+// wrongBeyond is the error above which a figure counts as wrong.
+const wrongBeyond = 0.1
+
+// Wrong reports whether a rate is off by more than a user would accept.
+func (o Outcome) Wrong() bool { return math.Abs(o.Error) > wrongBeyond }
+
+// Warned reports whether the result has a warning.
+func (o Outcome) Warned() bool { return len(o.Result.Warnings) > 0 }
+
+// Misleads reports whether the result is wrong and has no warning.
+func (o Outcome) Misleads() bool { return o.Wrong() && !o.Warned() }
 
 // judge holds a result against the truth.
 //

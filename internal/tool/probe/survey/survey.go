@@ -20,6 +20,8 @@ type Survey struct {
 	Seed   uint64
 	Paths  int
 	Bounds netpath.Bounds
+	// Load is that of each Trial.
+	Load bool
 	// Probe is Simulate or Emulate. Workers of it run at once.
 	Probe   func(context.Context, Trial) (Outcome, error)
 	Workers int
@@ -39,6 +41,7 @@ func (s Survey) Run(ctx context.Context) ([]Outcome, error) {
 			for n := int(taken.Add(1)) - 1; n < s.Paths && ctx.Err() == nil; n = int(taken.Add(1)) - 1 {
 				t, err := Draw(s.Seed, n, s.Bounds)
 				if err == nil {
+					t.Load = s.Load
 					outcomes[n], err = s.Probe(ctx, t)
 				}
 				if err != nil {
@@ -120,7 +123,11 @@ func Write(w io.Writer, outcomes []Outcome, worst int) error {
 	fmt.Fprintf(w, "\nWhere the rate changes, any that it had during the probe counts as true. The range holds its mean, too, for %d of all %d figures.\n",
 		Count(outcomes, func(o Outcome) bool { return o.CoversMean }).Figures, Count(outcomes, Outcome.Figure).Figures)
 	if !outcomes[0].live {
-		writePolicers(w, outcomes)
+		if outcomes[0].Load {
+			writePolicers(w, outcomes)
+		} else {
+			writeWarnings(w, outcomes)
+		}
 		writeCost(w, outcomes)
 	}
 	fmt.Fprintln(w, "\nFurthest off:")
@@ -160,6 +167,14 @@ func writePolicers(w io.Writer, outcomes []Outcome) {
 	fmt.Fprintf(w, "Policers: %d of %d found, %d with the bucket in range; %d named where there is none.\n", found, policed, buckets, imagined)
 }
 
+func writeWarnings(w io.Writer, outcomes []Outcome) {
+	figures := func(keep func(Outcome) bool) int { return Count(outcomes, keep).Figures }
+	fmt.Fprintf(w, "Of %d figures with a warning, %d are off by over %.0f%%. Of %d without, %d are: %d behind a policer, and %d others.\n",
+		figures(Outcome.Warned), figures(func(o Outcome) bool { return o.Warned() && o.Wrong() }), 100*wrongBeyond,
+		figures(func(o Outcome) bool { return !o.Warned() }), figures(Outcome.Misleads),
+		figures(func(o Outcome) bool { return o.Misleads() && o.Policed() }), figures(func(o Outcome) bool { return o.Misleads() && !o.Policed() }))
+}
+
 func writeCost(w io.Writer, outcomes []Outcome) {
 	times, linkTimes, failed := []float64{0}, []float64{0}, 0
 	for _, o := range outcomes {
@@ -186,6 +201,9 @@ func (o Outcome) String() string {
 	}
 	if !o.Covered {
 		said += ", which misses"
+	}
+	if o.Warned() {
+		said += ", with a warning"
 	}
 	return fmt.Sprintf("%4d  %+.1f%%  %s; truth %s; %.1f s\n      %v", o.Number, 100*o.Error, said, units.FormatRate(o.Truth), r.Seconds, o.Trial)
 }

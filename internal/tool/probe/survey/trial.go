@@ -28,6 +28,8 @@ type Trial struct {
 	Frames int
 	// NICFactor is the sender's line rate over the link's, or zero for no limit.
 	NICFactor float64
+	// Load has the probe send streams, and not only trains.
+	Load bool
 }
 
 // Draw returns trial n of a seed.
