@@ -3,7 +3,6 @@ package main
 import (
 	"context"
 	"fmt"
-	"io"
 	"os"
 	"time"
 
@@ -30,8 +29,9 @@ func newSendCommand() *cobra.Command {
 		Long: `Send FILE, or standard input, as one plain UDT stream.
 
 The peer may be "xdpudt recv" or any UDT 4 program. The exit status is 0 only
-once every byte is acknowledged. The stream is encrypted only with --key.
-For directories, and to resume, see "xdpudt ssh".`,
+once every byte is acknowledged. If FILE changes while it is read, both ends
+fail. The stream is encrypted only with --key. For directories, and to resume,
+see "xdpudt ssh".`,
 		Example: `  xdpudt send HOST:9000 big.iso
   tar c data | xdpudt send -b 2G HOST:9000
   xdpudt send -l --dev eth0 :9000 big.iso`,
@@ -54,15 +54,18 @@ func (f *sendFlags) run(ctx context.Context, addr, path string) error {
 		defer src.Close()
 	}
 	warnIfClosed(src, "the stream will be empty")
-	size, err := bytesLeft(src)
+	if info, err := src.Stat(); err == nil && info.IsDir() {
+		return fmt.Errorf("%s is a directory: copy it with rsync -a -e 'xdpudt ssh' %s HOST:, or pipe it through tar", src.Name(), sshargs.Quote(src.Name()))
+	}
+	source, err := transfer.NewSource(src)
 	if err != nil {
 		return err
 	}
 	return f.link.run(func(cfg *xdpudt.Config) error {
 		cfg.Controller, cfg.MaxRate = f.controller.factory, f.rate
 		return f.withPeer(ctx, cfg, addr, func(peer transfer.Peer) error {
-			hide := f.showProgress(src, size, func() uint64 { return peer.Conn.Stats().BytesAcked })
-			unconfirmed, err := transfer.Send(ctx, peer, src, f.patience)
+			hide := f.showProgress(src, source.Bytes(), func() uint64 { return peer.Conn.Stats().BytesAcked })
+			unconfirmed, err := transfer.Send(ctx, peer, source, f.patience)
 			hide()
 			if unconfirmed && f.patience > 0 {
 				warn("every byte has arrived, but after %v the peer has not said that it stored them (--confirm-timeout)", f.patience)
@@ -70,19 +73,4 @@ func (f *sendFlags) run(ctx context.Context, addr, path string) error {
 			return err
 		})
 	})
-}
-
-// bytesLeft returns what remains to be read, or 0 if that is unknown.
-func bytesLeft(f *os.File) (int64, error) {
-	info, err := f.Stat()
-	if err != nil {
-		return 0, err
-	}
-	if info.IsDir() {
-		return 0, fmt.Errorf("%s is a directory: copy it with rsync -a -e 'xdpudt ssh' %s HOST:, or pipe it through tar", f.Name(), sshargs.Quote(f.Name()))
-	}
-	if at, err := f.Seek(0, io.SeekCurrent); err == nil && info.Mode().IsRegular() {
-		return max(info.Size()-at, 0), nil
-	}
-	return 0, nil
 }
