@@ -21,8 +21,8 @@ func newRecvCommand() *cobra.Command {
 		Long: `Receive one plain UDT stream into FILE, or to standard output.
 
 The peer may be "xdpudt send" or any UDT 4 program. The exit status is 0 only
-after an orderly end. FILE appears, or is replaced, only when it is complete; a
-device or a FIFO is written in place.`,
+after an orderly end. FILE appears, or is replaced, only when it is complete, and
+its blocks of zeros are holes. A device or a FIFO is written in place.`,
 		Example: `  xdpudt recv -l :9000 big.iso
   xdpudt recv -l :9000 | tar x
   xdpudt recv --dev eth0 HOST:9000 big.iso`,
@@ -35,22 +35,38 @@ device or a FIFO is written in place.`,
 }
 
 func receive(ctx context.Context, f *peerFlags, addr, path string) error {
-	dst := &outfile.File{File: os.Stdout}
-	if path != "-" {
-		if info, err := os.Stat(path); err == nil && info.IsDir() {
-			return fmt.Errorf("%s is a directory: name a file, or fill it with rsync -a -e 'xdpudt ssh' HOST:DIR/ %s", path, sshargs.Quote(path))
-		}
-		var err error
-		if dst, err = interruptible(ctx, func() (*outfile.File, error) { return outfile.Create(path) }); err != nil {
-			return err
-		}
-		defer dst.Discard()
+	dst, err := createOutput(ctx, path)
+	if err != nil {
+		return err
 	}
-	warnIfClosed(dst.File, "the data will be discarded")
-	return f.link.run(func(cfg *xdpudt.Config) error {
+	defer dst.Discard()
+	warnIfClosed(dst.Underlying(), "the data will be discarded")
+	err = f.link.run(func(cfg *xdpudt.Config) error {
 		return f.withPeer(ctx, cfg, addr, func(peer transfer.Peer) error {
-			defer f.showProgress(dst.File, 0, func() uint64 { return peer.Conn.Stats().BytesReceived })()
+			// The wait for the peer may have been long.
+			if err := dst.Check(); err != nil {
+				_ = peer.Conn.Abort()
+				return err
+			}
+			defer f.showProgress(dst.Underlying(), 0, func() uint64 { return peer.Conn.Stats().BytesReceived })()
 			return transfer.Receive(ctx, peer, dst, dst.Commit)
 		})
 	})
+	switch saved, rescueErr := dst.Rescue(); {
+	case rescueErr != nil:
+		return fmt.Errorf("%w; %w", err, rescueErr)
+	case saved != "":
+		return fmt.Errorf("%w; the complete data is in %s", err, saved)
+	}
+	return err
+}
+
+func createOutput(ctx context.Context, path string) (*outfile.File, error) {
+	if path == "-" {
+		return outfile.Stdout()
+	}
+	if info, err := os.Stat(path); err == nil && info.IsDir() {
+		return nil, fmt.Errorf("%s is a directory: name a file, or fill it with rsync -a -e 'xdpudt ssh' HOST:DIR/ %s", path, sshargs.Quote(path))
+	}
+	return interruptible(ctx, func() (*outfile.File, error) { return outfile.Create(path) })
 }

@@ -3,6 +3,7 @@ package outfile
 import (
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 )
 
@@ -17,7 +18,8 @@ func write(t *testing.T, path, text string) *File {
 	t.Helper()
 	f, err := Create(path)
 	must(t, err)
-	_, err = f.WriteString(text)
+	t.Cleanup(f.Discard)
+	_, err = f.Write([]byte(text))
 	must(t, err)
 	return f
 }
@@ -60,21 +62,53 @@ func TestSymbolicLinksAreFollowed(t *testing.T) {
 	}
 }
 
-func TestFailedCommitLeavesNothing(t *testing.T) {
+func TestDiscardAfterFailedCommitLeavesNothing(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "f")
 	f := write(t, path, "lost")
 	must(t, os.Mkdir(path, 0o700))
 	if f.Commit() == nil {
 		t.Error("a file replaced a directory")
 	}
+	f.Discard()
 	holds(t, path, "", 1)
 }
 
 func TestBadNamesFailAtOnce(t *testing.T) {
 	dir := t.TempDir()
-	for _, path := range []string{"", dir, dir + "/missing/", dir + "/missing/f"} {
+	for _, path := range []string{"", dir, dir + "/missing/", dir + "/missing/f", dir + "/" + strings.Repeat("n", 256)} {
 		if _, err := Create(path); err == nil {
 			t.Errorf("%q was accepted", path)
 		}
+	}
+}
+
+func TestLongestNameIsAccepted(t *testing.T) {
+	path := filepath.Join(t.TempDir(), strings.Repeat("n", 255))
+	must(t, write(t, path, "data").Commit())
+	holds(t, path, "data", 1)
+}
+
+func TestRescue(t *testing.T) {
+	text := "data" + strings.Repeat("\x00", 3*maxBlockBytes)
+	for name, obstruct := range map[string]func(path string) error{
+		"a directory takes the name": func(path string) error { return os.Mkdir(path, 0o700) },
+		"the directory is removed":   func(path string) error { return os.RemoveAll(filepath.Dir(path)) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Chdir(t.TempDir())
+			path := filepath.Join(t.TempDir(), "f")
+			f := write(t, path, text)
+			if saved, err := f.Rescue(); saved != "" || err != nil {
+				t.Errorf("incomplete data was saved in %q (%v)", saved, err)
+			}
+			must(t, obstruct(path))
+			if f.Check() == nil || f.Commit() == nil {
+				t.Error("the obstacle was missed")
+			}
+			saved, err := f.Rescue()
+			must(t, err)
+			f.Discard()
+			holds(t, saved, text, -1)
+		})
 	}
 }

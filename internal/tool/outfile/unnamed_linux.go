@@ -10,7 +10,7 @@ import (
 
 // openUnnamed makes a file in dir that no directory lists. Errors call it name.
 func openUnnamed(dir, name string, mode fs.FileMode) (*os.File, error) {
-	fd, err := unix.Open(dir, unix.O_TMPFILE|unix.O_WRONLY|unix.O_CLOEXEC, uint32(mode))
+	fd, err := unix.Open(dir, unix.O_TMPFILE|unix.O_RDWR|unix.O_CLOEXEC, uint32(mode))
 	if err != nil {
 		return nil, err
 	}
