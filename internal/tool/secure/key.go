@@ -12,7 +12,6 @@ import (
 	"io"
 	"io/fs"
 	"os"
-	"syscall"
 
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
@@ -64,6 +63,9 @@ func LoadKey(path string) (Key, error) {
 	if errors.Is(err, fs.ErrNotExist) {
 		return Key{}, fmt.Errorf("%w (copy the peer's key here, or make one with `xdpudt keygen`)", err)
 	}
+	if errors.Is(err, fs.ErrPermission) {
+		return Key{}, fmt.Errorf("%w (%s)", err, cureForDenial(path, currentUser()))
+	}
 	if err != nil {
 		return Key{}, err
 	}
@@ -72,8 +74,10 @@ func LoadKey(path string) (Key, error) {
 	if err != nil {
 		return Key{}, err
 	}
-	if info.Mode().IsRegular() && openToOthers(info) {
-		return Key{}, fmt.Errorf("%s is open to other users (mode %04o): run chmod 600 on it", path, info.Mode().Perm())
+	if info.Mode().IsRegular() {
+		if err := describeKeyFile(path, info).checkPrivate(currentUser()); err != nil {
+			return Key{}, err
+		}
 	}
 	text, err := io.ReadAll(io.LimitReader(f, maxKeyFileBytes+1))
 	if err != nil {
@@ -119,14 +123,4 @@ func parseKey(text []byte) (Key, error) {
 		return Key{}, errors.New("holds a key that is not Ed25519")
 	}
 	return Key{private}, nil
-}
-
-// openToOthers lets root's group read what root owns. That is how the mode shows
-// the access list with which systemd hands a credential to a service.
-func openToOthers(info fs.FileInfo) bool {
-	others := info.Mode().Perm() & 0o077
-	if owner, ok := info.Sys().(*syscall.Stat_t); ok && owner.Uid == 0 && owner.Gid == 0 && os.Getenv("CREDENTIALS_DIRECTORY") != "" {
-		others &^= 0o040
-	}
-	return others != 0
 }

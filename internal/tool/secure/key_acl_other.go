@@ -1,0 +1,5 @@
+//go:build !linux
+
+package secure
+
+func aclReaders(string, int) (readers []grantee, listed bool) { return nil, false }
