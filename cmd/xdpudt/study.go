@@ -43,8 +43,9 @@ gaps, each estimator's error, goodput, latency and CPU. It writes the samples as
 CSV, and one HTML report with plots and a recommended setting.
 
 With HOST, which runs 'xdpudt bench -s', it changes the settings of this host's
-NIC, and puts them back at the end or on a signal. With no arguments it runs on
-an emulated wire in private namespaces. Both need root. --from does not.`,
+NIC, and puts them back at the end or on a signal. Its goodput tests fill the
+link. With no arguments it runs on an emulated wire in private namespaces. Both
+need root. --from does not.`,
 		Example: `  sudo xdpudt study                         on the emulated wire
   sudo xdpudt study HOST --dev eth0         on a real NIC, over AF_XDP
   sudo xdpudt study HOST --nic eth0         the same over kernel UDP
@@ -177,6 +178,7 @@ func (f *studyFlags) record(ctx context.Context, args []string, path string, pro
 			return err
 		}
 		fmt.Fprintf(progress, "Sweeping %s, which goes back to %v afterwards.\n", f.device(), rig.Original())
+		fmt.Fprintf(progress, "Each run fills the path from %s for %v, which slows other traffic.\n", args[0], f.plan.GoodputTime)
 		f.plan.Capacity = f.capacity
 		return study.Record(ctx, rig, f.plan, path, progress)
 	})

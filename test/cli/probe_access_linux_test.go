@@ -22,6 +22,6 @@ func TestProbeWithKey(t *testing.T) {
 func TestProbeBySSH(t *testing.T) {
 	t.Parallel()
 	s := newSSHSite(t, testenv.Pair(t, netlab.Options{}), "bash")
-	s.run("xdpudt", "probe", "far", "--ssh", "--light", "-R").start().await(measured)
+	s.run("xdpudt", "probe", "far", "--ssh", "-R").start().await(measured)
 	s.awaitNothingLeft()
 }

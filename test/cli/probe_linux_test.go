@@ -2,6 +2,7 @@ package cli
 
 import (
 	"math"
+	"strings"
 	"testing"
 	"time"
 
@@ -9,6 +10,45 @@ import (
 	"github.com/xdpudt/xdpudt/internal/lab/netpath"
 	"github.com/xdpudt/xdpudt/internal/lab/testenv"
 )
+
+func TestProbeLeavesTheLinkAlone(t *testing.T) {
+	t.Parallel()
+	for name, c := range map[string]struct {
+		rate        float64
+		bucketBytes int
+		queue       time.Duration
+		mostBytes   int
+	}{
+		"fast":          {100e6, 3100, 40 * time.Millisecond, 4 << 20},
+		"slow":          {1e6, 1600, 200 * time.Millisecond, 100 << 10},
+		"shallow queue": {10e6, 3100, 5 * time.Millisecond, 400 << 10},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			network := testenv.Routed(t, netlab.Options{})
+			a, b := network.A, network.B
+			must(t, a.SetOffloads(false))
+			must(t, network.ToB.Shape(c.rate, c.bucketBytes, c.queue))
+			readyServer(command(t, "bench -s").in(b), b.IPv4.String())
+			p := command(t, "probe -J", b.IPv4.String()).in(a).start()
+			<-p.exited // with status 1 if a busy machine spoils the gaps
+			if r := p.probed(); r.Method != "trains" || r.Bytes == 0 || r.Bytes > c.mostBytes || !strings.Contains(r.Note, "--load") {
+				t.Errorf("%+v", r)
+			}
+		})
+	}
+}
+
+func TestProbeWarnsOfAPolicer(t *testing.T) {
+	t.Parallel()
+	path, err := netpath.Parse("rate=50M,rtt=4ms,queue=50ms,out.police=1M/6000", nil)
+	must(t, err)
+	network := testenv.Emulated(t, netlab.WireConfig{Path: &path})
+	readyServer(command(t, "bench -s").in(network.B), network.B.IPv4.String())
+	p := command(t, "probe", network.B.IPv4.String()).in(network.A).start()
+	p.await("warning +longer trains lost packets")
+	p.await("--load settles")
+}
 
 // A busy machine can stall the wire so that a probe cannot tell, or reads low.
 // That is excused, but there is no excuse for a figure that is too high.
@@ -27,7 +67,7 @@ func TestProbeOnEmulatedPaths(t *testing.T) {
 			readyServer(command(t, "bench -s").in(network.B), network.B.IPv4.String())
 			want := path.Out.Policer
 			for range tries {
-				p := command(t, "probe -J "+flags, network.B.IPv4.String()).in(network.A).start()
+				p := command(t, "probe -J --load "+flags, network.B.IPv4.String()).in(network.A).start()
 				<-p.exited // within a minute, and with status 1 if it cannot tell
 				r := p.probed()
 				t.Logf("%+v, policer %+v", r, r.Policer)

@@ -110,10 +110,41 @@ func TestProbeJSON(t *testing.T) {
 			// Whether an estimate can tell is a matter of timing.
 			either := facts{}
 			for fact := range found {
-				either[strings.Replace(fact, "is a <nil>", "is a float64", 1)] = true
+				// So is a policer on loopback, whose key is there only if one was found.
+				if !strings.Contains(fact, ".policer") {
+					either[strings.Replace(fact, "is a <nil>", "is a float64", 1)] = true
+				}
 			}
 			return either
 		}
 		stillPrinted(t, release, printed)
+	})
+}
+
+// A release prints some keys only on some paths, so its source names them here. Today's
+// default prints them on any path and with any server, all but a policer's.
+func TestProbePrintsEveryKey(t *testing.T) {
+	eachRelease(t, func(t *testing.T, release *version) {
+		released := facts{}
+		for _, keys := range release.jsonTypes(t) {
+			if !keys[".pair_median is an object"] {
+				continue
+			}
+			for fact := range keys {
+				if key, _, _ := strings.Cut(fact, " "); key != ".error" && !strings.HasPrefix(key, ".policer") {
+					released["probe "+key] = true
+				}
+			}
+		}
+		for _, server := range []*version{release, today} {
+			port := end{version: server}.start(t, "bench -s -B 127.0.0.1 -p 0").port()
+			found, keys := facts{}, facts{}
+			found.addPrinted(t, "probe", end{version: today}.start(t, "probe -J 127.0.0.1 -p", port).wait())
+			for fact := range found {
+				key, _, _ := strings.Cut(fact, " is a ")
+				keys[key] = true
+			}
+			stillTrue(t, released, keys)
+		}
 	})
 }

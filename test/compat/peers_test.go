@@ -103,7 +103,33 @@ func (m meeting) probe(t *testing.T) {
 		if r.Error != "" && !strings.HasPrefix(r.Error, "cannot tell the capacity") || r.Samples == 0 || r.Bytes == 0 || r.Path != receiver.path() {
 			t.Errorf("probe %s: %+v", flags, r)
 		}
+		if m.client.version == today && r.Method != probe.ByTrains {
+			t.Errorf("probe %s loaded the link unasked: %+v", flags, r)
+		}
 	}
+}
+
+// The first release has no streams, and the client then says why it sent only trains.
+func TestProbeLoadWithAReleasedServer(t *testing.T) {
+	eachRelease(t, func(t *testing.T, release *version) {
+		want := probe.ByTrains
+		if release.describe(t, "commands")["xdpudt probe --light takes no value"] {
+			want = probe.ByStreams
+		}
+		lab := testenv.Emulated(t, netlab.WireConfig{BitsPerSecond: 10e6, RTT: 4 * time.Millisecond})
+		port := end{version: release, host: lab.B}.start(t, "bench -s").port()
+		for _, flags := range []string{"", "-R"} {
+			var r struct {
+				probe.Result
+				Note string
+			}
+			client := end{version: today, host: lab.A}.start(t, "probe -J --load "+flags, "-p", port, lab.B.IPv4.String())
+			must(t, json.Unmarshal([]byte(client.wait()), &r))
+			if r.Method != want || r.Bytes == 0 || strings.Contains(r.Note, "refused --load") != (want == probe.ByTrains) {
+				t.Errorf("probe --load %s: %+v", flags, r)
+			}
+		}
+	})
 }
 
 // transfer moves a file between the client's command and the server's.

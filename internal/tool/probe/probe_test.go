@@ -7,6 +7,7 @@ import (
 	"errors"
 	"io"
 	"math"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -46,14 +47,14 @@ func TestBothDirections(t *testing.T) {
 	for _, c := range []struct {
 		Options
 		serve func(context.Context, *xdpudt.Conn) error
-	}{{Options{Light: true}, Serve}, {Options{Light: true, Reverse: true}, Serve}, {Options{}, ServeLight}, {Options{Reverse: true}, ServeLight}} {
+	}{{Options{}, Serve}, {Options{Reverse: true}, Serve}, {Options{Load: true}, ServeLight}, {Options{Load: true, Reverse: true}, ServeLight}} {
 		conn, served := connect(t, c.serve)
 		r, err := Run(t.Context(), conn, c.Options)
 		if err = errors.Join(err, <-served); err != nil {
 			t.Fatal(err)
 		}
 		stats := conn.Stats()
-		if r.Reverse != c.Reverse || r.Method != ByTrains || r.Samples < minTrains*trainStep/2 || r.Bytes > 32<<20 || (stats.BytesReceived > stats.BytesSent) != c.Reverse {
+		if r.Reverse != c.Reverse || r.Method != ByTrains || r.Samples == 0 || r.Bytes > 16<<20 || (stats.BytesReceived > stats.BytesSent) != c.Reverse {
 			t.Errorf("%+v: %+v after %+v", c.Options, r, stats.Traffic)
 		}
 	}
@@ -65,7 +66,7 @@ func TestStreamArrivesWhole(t *testing.T) {
 		if agreed, err := r.ping(withStreams); agreed != withStreams {
 			return errors.Join(errors.New("no streams"), err)
 		}
-		path := streamPath{Receiver: r, clock: new(clock)}
+		path := connPath{Receiver: r, clock: new(clock)}
 		for _, o := range []gauge.Order{{Packets: 1, Burst: 1, Length: time.Microsecond}, {Packets: 1200, Burst: 2, Length: 50 * time.Millisecond}} {
 			d, err := path.Fetch(o)
 			if err != nil {
@@ -174,8 +175,13 @@ func TestOneClockOnly(t *testing.T) {
 			all = append(all, a)
 		}
 		var stamps clock
-		if r := resultOfTrains(stamps.read(all)); stamps.source(xdpudt.PathXDP) != want || math.Abs(*r.Capacity-1e9) > 1e3 || math.Abs(*r.PairMean.Capacity-1e9) > 1e3 {
-			t.Errorf("got %+v, want 1e9 from %s stamps", r, want)
+		var panel capacity.Panel
+		for _, a := range stamps.read(all) {
+			panel.Add(a)
+		}
+		aware, mean := panel.Aware.Estimate(), panel.Mean.Estimate()
+		if stamps.source(xdpudt.PathXDP) != want || math.Abs(aware.BitsPerSecond-1e9) > 1e3 || math.Abs(mean.BitsPerSecond-1e9) > 1e3 {
+			t.Errorf("got %+v and %+v, want 1e9 from %s stamps", aware, mean, want)
 		}
 	}
 }
@@ -188,6 +194,24 @@ func TestStampsAreNamedByTheWayIn(t *testing.T) {
 		if got := kernelClock.source(PathIn(s)); got != want {
 			t.Errorf("%+v: %s stamps, want %s", s.Paths, got, want)
 		}
+	}
+}
+
+func TestResultsOfReleases(t *testing.T) {
+	for text, want := range map[string][]gauge.Warning{
+		`{}`:                   {unchecked},
+		`{"lossy":true}`:       {gauge.Overflowed, unchecked},
+		`{"warnings":[]}`:      {},
+		`{"method":"streams"}`: {},
+		`{"method":"streams","cross_traffic_share":0.2}`: {gauge.Shared},
+	} {
+		r, err := readResult(strings.NewReader(text))
+		if err != nil || r.Warnings == nil || !slices.Equal(r.Warnings, want) || r.CrossShare != 0 {
+			t.Errorf("%s: %+v, %v", text, r, err)
+		}
+	}
+	if _, err := readResult(strings.NewReader(`{"warnings":["\u001b[2J"]}`)); err == nil {
+		t.Error("accepted a warning with a control character")
 	}
 }
 

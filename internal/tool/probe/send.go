@@ -59,12 +59,16 @@ func serve(ctx context.Context, conn *xdpudt.Conn, streams bool) error {
 // obey sends what the peer asks for, and returns the first request of another kind.
 func obey(ctx context.Context, conn *xdpudt.Conn, streams bool) (request, error) {
 	used := budget{streams: streams}
+	// The peer counts in packets of the agreed size, even if heavy loss has since made
+	// this end send smaller ones.
+	payloadBytes := conn.Stats().PayloadBytes
 	for {
 		r, err := readRequest(conn)
 		if err != nil {
 			return r, err
 		}
-		if err := used.spend(r, conn.Stats().PayloadBytes); err != nil {
+		payloadBytes = max(payloadBytes, conn.Stats().PayloadBytes)
+		if err := used.spend(r, payloadBytes); err != nil {
 			return r, fmt.Errorf("refused the probe's peer: it asked for %w", err)
 		}
 		switch r.Op {

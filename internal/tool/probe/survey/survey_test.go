@@ -43,6 +43,7 @@ func TestAwkwardPaths(t *testing.T) {
 	} {
 		t.Run(c.spec, func(t *testing.T) {
 			t.Parallel()
+			c.Load = true
 			o, err := Simulate(t.Context(), on(t, c.spec, c.Trial))
 			if err != nil {
 				t.Fatal(err)
@@ -60,7 +61,7 @@ func TestSaysWhenItCannotTell(t *testing.T) {
 		"rate=500M,rtt=10ms,queue=50ms,slot=20ms,out.police=100M/700K", // the bucket fits in a slot
 		"rate=200M,rtt=10ms,queue=50ms,slot=5ms,out.loss=50%",
 	} {
-		if o, err := Simulate(t.Context(), on(t, spec, Trial{})); err != nil || o.Failure != nil || o.Figure() || o.Result.AtLeast > o.Path.Out.BitsPerSecond {
+		if o, err := Simulate(t.Context(), on(t, spec, Trial{Load: true})); err != nil || o.Failure != nil || o.Figure() || o.Result.AtLeast > o.Path.Out.BitsPerSecond {
 			t.Error(o, err)
 		}
 	}
@@ -73,7 +74,7 @@ func TestRandomPaths(t *testing.T) {
 		Survey
 		figures float64
 	}{
-		"probe":            {Survey{Probe: Simulate}, 0.85},
+		"probe --load":     {Survey{Probe: Simulate, Load: true}, 0.85},
 		"transfer":         {Survey{Probe: Watch(1)}, 0.4},
 		"at a low bitrate": {Survey{Probe: Watch(0.1)}, 0.2},
 	} {

@@ -20,15 +20,18 @@ const (
 	Shared     Warning = "other traffic shares the link, and a transfer would get less"
 )
 
-// The bases that trains add to those of package capacity. Neither comes with a figure.
+// The bases that trains add to those of package capacity. None comes with a figure.
 const (
 	WithinSlots capacity.Basis = "a short train spans too few batches, as with a radio's slots"
-	WithinBurst capacity.Basis = "trains passed at once or lost packets, as through a policer or a very short queue"
+	WithinBurst capacity.Basis = "the trains passed at once, as through a policer, a radio's slot or a very short queue"
+	Erratic     capacity.Basis = "some gaps show a far faster link than whole trains do"
 )
 
 const (
 	// agreement is the ratio within which two rates count as the same.
 	agreement = 1.06
+	// mostAboveTrains is how far other traffic can put the capacity above a train's rate.
+	mostAboveTrains = 2
 	// hostGap is the longest that a host usually takes over a packet.
 	hostGap = 8 * time.Microsecond
 	// pairPeriod is the number of packets from one of UDT's pairs to the next.
@@ -36,13 +39,15 @@ const (
 )
 
 func (s *trainSearch) finding() Finding {
-	trains := s.samples
-	if len(trains) < fewestSamples/2 { // the probe was cut short
-		trains = s.all[max(len(s.all)-fewestSamples, 0):]
+	trains := withGaps(s.samples)
+	if len(trains) < fewestSamples/2 { // the probe ended early
+		trains = withGaps(s.all)
+		trains = trains[max(len(trains)-fewestSamples, 0):]
 	}
 	panel := panelOf(trains)
 	e := panel.Aware.Estimate()
 	f := Finding{Coalescence: panel.Aware.Coalescence(), PairMedian: panel.Median.Estimate(), PairMean: panel.Mean.Estimate()}
+	whole := medianOf(trains, train.rate)
 
 	lasts := time.Duration(medianOf(trains, func(t train) float64 { return float64(t.lasts) }))
 	packetTime := time.Duration(medianOf(trains, func(t train) float64 { return float64(t.packetTime()) }))
@@ -50,11 +55,16 @@ func (s *trainSearch) finding() Finding {
 	batched := e.Basis != capacity.FromMode && f.Coalescence.Detected
 	f.Lossy = s.ceiling < MaxBurst
 	switch {
-	case f.Lossy && packetTime < hostGap && lasts < seconds(usualHold):
+	case len(trains) == 0:
+		// The estimate says why there is no figure.
+	case (f.Lossy || e.Known()) && packetTime < hostGap && lasts < seconds(usualHold):
 		e = capacity.Estimate{Samples: e.Samples, Basis: WithinBurst}
 	case e.Known() && batched && pauses < fewestPauses:
 		e = capacity.Estimate{Samples: e.Samples, Basis: WithinSlots}
+	case !batched && e.BitsPerSecond > mostAboveTrains*whole:
+		e = capacity.Estimate{Samples: e.Samples, Basis: Erratic}
 	}
+	e.Low, e.High = min(e.Low, e.BitsPerSecond/(1+floor)), max(e.High, e.BitsPerSecond*(1+floor))
 	f.Capacity = e
 
 	if f.Lossy {
@@ -68,7 +78,6 @@ func (s *trainSearch) finding() Finding {
 	if batched {
 		f.Warnings = append(f.Warnings, Batched)
 	}
-	whole := medianOf(trains, train.rateAfterBurst)
 	if e.High > agreement*agreement*e.Low || !batched && math.Abs(math.Log(whole/e.BitsPerSecond)) > math.Log(agreement) {
 		f.Warnings = append(f.Warnings, Uneven)
 	}
@@ -78,17 +87,19 @@ func (s *trainSearch) finding() Finding {
 	return f
 }
 
-// panelOf renumbers each train so that a pair lies in its middle, since a short one
-// would seldom hold any.
+// withGaps leaves out the trains that lost too much to be timed.
+func withGaps(trains []train) []train {
+	return slices.DeleteFunc(slices.Clone(trains), func(t train) bool { return len(t.gaps) <= t.head })
+}
+
+// panelOf gives the estimators what follows each train's head. It renumbers that so
+// that a pair lies in its middle, since a short train would seldom hold any.
 func panelOf(trains []train) *capacity.Panel {
 	var panel capacity.Panel
 	for i, t := range trains {
-		if len(t.arrivals) == 0 {
-			continue
-		}
-		middle := t.arrivals[(len(t.arrivals)-1)/2].Number
-		for _, a := range t.arrivals {
-			a.Number += uint64(i+1)*pairPeriod*MaxBurst - middle
+		body := t.arrivals[t.head:]
+		for _, a := range body {
+			a.Number += uint64(i+1)*pairPeriod*MaxBurst - body[(len(body)-1)/2].Number
 			panel.Add(a)
 		}
 	}
@@ -104,18 +115,9 @@ func medianOf(trains []train, value func(train) float64) float64 {
 	return quantile(values, 0.5)
 }
 
-// rateAfterBurst leaves out the head of a train that a token bucket let through at
-// once, and the pause after it, which is a part of a packet's time.
-func (t train) rateAfterBurst() float64 {
-	from := slices.IndexFunc(t.gaps, t.isPause)
-	if from > 0 {
-		from++
-	}
-	if from < 0 || from == len(t.gaps) {
-		return 0
-	}
-	first, last := t.arrivals[from], t.arrivals[len(t.gaps)]
-	return 8 * float64(last.Bytes*(len(t.gaps)-from)) / max(last.At-first.At, 1).Seconds()
+// rate is that of all that follows the train's head.
+func (t train) rate() float64 {
+	return 8 * float64(t.arrivals[t.head].Bytes*(len(t.gaps)-t.head)) / max(t.timeOf(t.head), 1).Seconds()
 }
 
 // longestBytes is the most that one train put through.
