@@ -13,6 +13,10 @@ const (
 	maxBlockBytes = 4096
 )
 
+// writebackBytes is how much is written before it starts for the disk. The final
+// fsync, which the sender waits for only so long, then has little left to do.
+const writebackBytes = 8 << 20
+
 var zeros [maxBlockBytes]byte
 
 // sparseWriter fills a new, empty file, and leaves each block of zeros a hole.
@@ -21,12 +25,14 @@ type sparseWriter struct {
 	blockBytes int64
 	// length counts the bytes so far, holes included.
 	length int64
+	// flushed is the length at which writeback last started.
+	flushed int64
 }
 
 func newSparseWriter(file *os.File) *sparseWriter {
 	w := &sparseWriter{file: file, blockBytes: maxBlockBytes}
 	if info, err := file.Stat(); err == nil {
-		w.blockBytes = min(max(int64(info.Sys().(*syscall.Stat_t).Blksize), minBlockBytes), maxBlockBytes)
+		w.blockBytes = min(max(int64(info.Sys().(*syscall.Stat_t).Blksize), minBlockBytes), maxBlockBytes) //nolint:unconvert // its type varies with the system
 	}
 	return w
 }
@@ -42,6 +48,10 @@ func (w *sparseWriter) Write(p []byte) (int, error) {
 		if err != nil {
 			return done, err
 		}
+	}
+	if pending := w.length - w.flushed; pending >= writebackBytes {
+		startWriteback(w.file, w.flushed, pending)
+		w.flushed = w.length
 	}
 	return len(p), nil
 }

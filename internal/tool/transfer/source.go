@@ -41,7 +41,7 @@ type Source struct {
 	// stored is false for a file that has no blocks, such as one under /proc or
 	// /sys, whose size is nominal.
 	stored bool
-	offset  int64
+	offset int64
 	// before is the file's state when it was opened, and then at the first Read.
 	before state
 	// unreliable means that a write might not show in the state.
