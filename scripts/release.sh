@@ -10,6 +10,7 @@ die() { echo "release.sh: $*" >&2; exit 2; }
 
 top=$(cd "$(dirname "$0")/.." && pwd)
 out=$top/dist
+arches=(amd64 arm64)
 while getopts o: flag; do
   [ "$flag" = o ] || die "usage: release.sh [-o DIR] [VERSION]"
   out=$(realpath -m -- "$OPTARG")
@@ -34,19 +35,6 @@ build() { # OUTPUT [FLAG...]
     -o "$@" ./cmd/xdpudt
 }
 
-# A static binary contains its libraries, so their licences go with it.
-library_licences() {
-  local module dir file
-  {
-    echo "Go $(go env GOROOT)"
-    GOOS=linux go list -deps -f '{{with .Module}}{{if not .Main}}{{.Path}} {{.Dir}}{{end}}{{end}}' ./cmd/xdpudt | sort -u
-  } | while read -r module dir; do
-    for file in "$dir"/{LICEN[CS]E,COPYING,NOTICE}*; do
-      if [ -f "$file" ]; then printf '\n==== %s: %s\n\n' "$module" "${file##*/}" && cat "$file"; fi
-    done
-  done
-}
-
 # stage_common fills a prefix, such as /usr, with all but the binary.
 stage_common() {
   local share=$1/share units=$1/lib/systemd/system unit
@@ -59,7 +47,7 @@ stage_common() {
   (cd "$share/man/man1" && "$scratch/manual" && gzip -9n ./*.1)
   for unit in packaging/*.service; do cat "$unit" packaging/common.conf >"$units/${unit##*/}"; done
   cp -R README.md docs "$share/doc/xdpudt/"
-  { cat LICENSE && library_licences; } >"$share/doc/xdpudt/copyright"
+  scripts/licences.sh "${arches[@]}" >"$share/doc/xdpudt/copyright"
   chmod -R u=rwX,go=rX "$1"
 }
 
@@ -90,7 +78,7 @@ make_deb() { # ROOT ARCH
 
 mkdir -p "$out" "$scratch/out"
 stage_common "$scratch/common"
-for arch in amd64 arm64; do
+for arch in "${arches[@]}"; do
   mkdir "$scratch/$arch"
   cp -R "$scratch/common" "$scratch/$arch/usr"
   GOOS=linux GOARCH=$arch build "$scratch/$arch/usr/bin/xdpudt"

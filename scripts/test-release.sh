@@ -48,6 +48,41 @@ check_archives() {
   if go version -m "$scratch/$arch/bin/xdpudt" | grep md2man; then fail "the manual's generator is in the binary"; fi
 }
 
+# The binary itself says which modules it contains.
+check_licences() {
+  local each
+  for each in amd64 arm64; do
+    dpkg-deb --extract "$dist/xdpudt_${number}_$each.deb" "$scratch/deb-$each"
+    check_copyright "$scratch/$each"
+    check_copyright "$scratch/deb-$each/usr"
+  done
+}
+
+check_copyright() { # PREFIX
+  local binary=$1/bin/xdpudt copyright=$1/share/doc/xdpudt/copyright modules dir file found phrase
+  iconv -f UTF-8 -t UTF-8 "$copyright" >/dev/null || fail "$copyright is not UTF-8"
+  mapfile -t modules < <(go version -m "$binary" | awk '$1 == "dep" { print $2 }')
+  [ ${#modules[@]} -gt 0 ] || fail "$binary lists no modules"
+  while read -r dir; do
+    found=
+    for file in "$dir"/{LICEN[CS]E*,COPYING*,NOTICE*,PATENTS,licenses/ftl.txt,THIRD_PARTY_LICENSES/*,font/gofont/ttfs/README}; do
+      [ -f "$file" ] || continue
+      found=yes
+      # A line that is not ASCII may have changed its encoding.
+      if LC_ALL=C grep -avP '[^\x00-\x7f]' "$file" | LC_ALL=C grep -avxFf "$copyright"; then
+        fail "$copyright lacks the lines above, from $file"
+      fi
+    done
+    [ "$found" ] || fail "$dir has no licence"
+  done < <(pwd && go env GOROOT && go list -m -f '{{.Dir}}' "${modules[@]}")
+  # The credits, the fonts' owners, and notices that only a source file has.
+  for phrase in 'based in part on the work of the FreeType Team' 'Anthony Starks' \
+    'SIL OPEN FONT LICENSE' 'Bigelow & Holmes' 'Kurt Jung' 'Björn Rabenstein' 'Lucent Technologies'; do
+    grep -qF "$phrase" "$copyright" || fail "$copyright lacks '$phrase'"
+  done
+  expect 'FreeType Team' cat "$1/share/doc/xdpudt/docs/install.md"
+}
+
 check_deb() {
   local root=$scratch/root command
   local dpkg=(dpkg --root="$root" --log=/dev/null --force-not-root --force-script-chrootless --force-bad-path)
@@ -98,7 +133,7 @@ check_library() (
 )
 
 make_clone
-for check in archives deb go_install library; do
+for check in archives licences deb go_install library; do
   "check_$check"
   echo "ok  $check (${SECONDS} s)"
 done
