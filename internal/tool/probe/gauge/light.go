@@ -2,6 +2,7 @@ package gauge
 
 import (
 	"cmp"
+	"math"
 	"time"
 
 	"github.com/xdpudt/xdpudt/capacity"
@@ -16,7 +17,15 @@ const (
 	// they have taken less than sampleTime and samplePackets, or give no figure.
 	fewestSamples, mostSamples = 6, 24
 	sampleTime, samplePackets  = 1500 * time.Millisecond, 1024
-	// It ends regardless after so many packets, cut trains or seconds.
+	// Fewer will do if they have samplePauses, and have held a queue for sampleQueueTime.
+	// One train can, if it overshoots a slow shaper's bucket.
+	samplePauses, sampleQueueTime = 12, 100 * time.Millisecond
+	// lossyRest is the least rest once trains have overflowed. A policer's bucket is
+	// then empty, and other traffic needs it too.
+	lossyRest = 300 * time.Millisecond
+	// Rests are up to restDither longer, or trains would keep step with a radio's slots.
+	restDither = 20 * time.Millisecond
+	// A probe ends regardless after so many packets, cut trains or seconds.
 	mostPackets, mostCuts, trainsPatience = 8192, 4, 20 * time.Second
 )
 
@@ -71,10 +80,11 @@ func MeasureLightly(path TrainPath) (Finding, error) {
 		}
 		t := newTrain(packets, fresh.keep(arrivals))
 		packets = s.add(t, path.Elapsed())
-		if s.done(path.Elapsed()) || path.Elapsed()+t.rest() > trainsPatience {
+		rest := s.restAfter(t)
+		if s.done(path.Elapsed()) || path.Elapsed()+rest > trainsPatience {
 			return s.finding(), nil
 		}
-		path.Rest(t.rest())
+		path.Rest(rest)
 	}
 }
 
@@ -100,11 +110,32 @@ func (s *trainSearch) add(t train, now time.Duration) int {
 	return min(next, s.ceiling)
 }
 
+func (s *trainSearch) lossy() bool { return s.ceiling < MaxBurst }
+
+func (s *trainSearch) restAfter(t train) time.Duration {
+	// Multiples of the golden ratio spread evenly, however few are taken.
+	_, dither := math.Modf(float64(len(s.all)) * math.Phi)
+	rest := t.rest()
+	if s.lossy() {
+		rest = max(rest, lossyRest)
+	}
+	return rest + seconds(dither*restDither.Seconds())
+}
+
+// queuedEnough reports whether more samples would cost others more than they add.
+func (s *trainSearch) queuedEnough() bool {
+	pauses, queued := 0, time.Duration(0)
+	for _, t := range s.samples {
+		pauses, queued = pauses+t.pauses, queued+time.Duration(t.pauses)*t.packetTime()
+	}
+	return pauses >= samplePauses && queued >= sampleQueueTime
+}
+
 func (s *trainSearch) done(now time.Duration) bool {
 	if s.cuts >= mostCuts || packetsOf(s.all) >= mostPackets {
 		return true
 	}
-	if len(s.samples) >= mostSamples {
+	if len(s.samples) >= mostSamples || s.queuedEnough() {
 		return true
 	}
 	if len(s.samples) < fewestSamples || now-s.sampling < sampleTime && packetsOf(s.samples) < samplePackets {

@@ -16,6 +16,7 @@ const (
 	Overflowed Warning = "longer trains lost packets, to a short or full queue or to a policer; a policer allows less than the speed of its bursts"
 	Batched    Warning = "packets arrived in batches, as from interrupt coalescing or a radio's slots; other traffic then makes trains read low"
 	Uneven     Warning = "the gaps disagree, as with other traffic, a radio's slots, a shaper's burst or a changing rate"
+	Jittery    Warning = "the delay varies by much of a short train's time, as with a radio's slots or other traffic"
 	Brief      Warning = "the trains passed so quickly that a host or a token bucket's burst may have set their speed"
 	Shared     Warning = "other traffic shares the link, and a transfer would get less"
 )
@@ -32,6 +33,9 @@ const (
 	agreement = 1.06
 	// mostAboveTrains is how far other traffic can put the capacity above a train's rate.
 	mostAboveTrains = 2
+	// jitterShare of a train's time is the most jitter that passes. Slots a tenth as
+	// long as the train, which can put it off by as much, make that.
+	jitterShare = 0.03
 	// hostGap is the longest that a host usually takes over a packet.
 	hostGap = 8 * time.Microsecond
 	// pairPeriod is the number of packets from one of UDT's pairs to the next.
@@ -40,7 +44,7 @@ const (
 
 func (s *trainSearch) finding() Finding {
 	trains := withGaps(s.samples)
-	if len(trains) < fewestSamples/2 { // the probe ended early
+	if len(trains) < fewestSamples/2 && !s.queuedEnough() { // the probe ended early
 		trains = withGaps(s.all)
 		trains = trains[max(len(trains)-fewestSamples, 0):]
 	}
@@ -53,7 +57,7 @@ func (s *trainSearch) finding() Finding {
 	packetTime := time.Duration(medianOf(trains, func(t train) float64 { return float64(t.packetTime()) }))
 	pauses := medianOf(trains, func(t train) float64 { return float64(t.pauses) })
 	batched := e.Basis != capacity.FromMode && f.Coalescence.Detected
-	f.Lossy = s.ceiling < MaxBurst
+	f.Lossy = s.lossy()
 	switch {
 	case len(trains) == 0:
 		// The estimate says why there is no figure.
@@ -81,10 +85,28 @@ func (s *trainSearch) finding() Finding {
 	if e.High > agreement*agreement*e.Low || !batched && math.Abs(math.Log(whole/e.BitsPerSecond)) > math.Log(agreement) {
 		f.Warnings = append(f.Warnings, Uneven)
 	}
+	// Slots longer than a packet's time would have made batches.
+	timed, jitter := medianOf(trains, func(t train) float64 { return t.timeOf(t.head).Seconds() }), s.jitter()
+	if pauses < enoughPauses && jitter > jitterShare*timed && jitter < packetTime.Seconds()/2 {
+		f.Warnings = append(f.Warnings, Jittery)
+	}
 	if lasts < enoughTime {
 		f.Warnings = append(f.Warnings, Brief)
 	}
 	return f
+}
+
+// jitter is the usual change, in seconds, of the delay from one train's first packet
+// to the next one's.
+func (s *trainSearch) jitter() float64 {
+	var changes []float64
+	trains := withGaps(s.all)
+	for i := 1; i < len(trains); i++ {
+		from, to := trains[i-1].arrivals[0], trains[i].arrivals[0]
+		changes = append(changes, (to.At - from.At - (to.Sent - from.Sent)).Abs().Seconds())
+	}
+	slices.Sort(changes)
+	return quantile(changes, 0.5)
 }
 
 // withGaps leaves out the trains that lost too much to be timed.

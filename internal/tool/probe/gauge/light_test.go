@@ -21,7 +21,8 @@ type shaper struct {
 	tokens      float64
 	trains      int
 	number      uint64
-	longestWait time.Duration
+	// queueTime is how long a queue stood in all.
+	queueTime time.Duration
 }
 
 func (s *shaper) Rest(d time.Duration)   { s.now += d }
@@ -41,7 +42,7 @@ func (s *shaper) Train(packets int) (arrivals []capacity.Arrival, _ error) {
 		s.number++
 		arrivals = append(arrivals, capacity.Arrival{Number: s.number, Sent: sent, At: s.now, Bytes: packetBytes})
 	}
-	s.longestWait = max(s.longestWait, s.now-sent)
+	s.queueTime += s.now - sent
 	return arrivals, nil
 }
 
@@ -56,8 +57,8 @@ func TestTrainsBehindShapers(t *testing.T) {
 			t.Fatal(err)
 		}
 		// Until a train has emptied the bucket, nothing shows how slowly it refills.
-		allowed := 2*queueBudget + seconds(8*(s.bucketBytes+fewestPauses*packetBytes)/s.bitsPerSecond)
-		if math.Abs(f.Capacity.BitsPerSecond/s.bitsPerSecond-1) > 0.01 || s.longestWait > allowed {
+		allowed := 2*sampleQueueTime + seconds(8*(s.bucketBytes+2*samplePauses*packetBytes)/s.bitsPerSecond)
+		if math.Abs(f.Capacity.BitsPerSecond/s.bitsPerSecond-1) > 0.01 || s.queueTime > allowed {
 			t.Errorf("%+v: %+v", s, f.Capacity)
 		}
 	}

@@ -132,6 +132,7 @@ func TestTrainsWarnOrGiveNoFigure(t *testing.T) {
 		{spec: "rate=20M,rtt=20ms,queue=50ms,slot=2ms", want: string(gauge.Batched)},
 		{spec: "rate=9M,rtt=1ms,queue=20ms,slot=1.1ms", want: string(gauge.Uneven)},
 		{spec: "rate=100M,rtt=10ms,queue=20ms,out.police=5M/9000", want: string(gauge.Overflowed)},
+		{spec: "rate=1.7M,rtt=1ms,queue=100ms,slot=3.4ms", want: string(gauge.Jittery)},
 		{spec: "rate=100M,rtt=10ms,queue=4p", want: string(gauge.Overflowed)},
 		{spec: "rate=50G,rtt=1ms,queue=2ms", want: string(gauge.Brief)},
 		{spec: "rate=1G,rtt=1ms,queue=20ms", Trial: Trial{CrossShare: 0.5, Hold: 125 * time.Microsecond, NICFactor: 1}, want: string(gauge.Batched)},
