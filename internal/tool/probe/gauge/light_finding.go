@@ -115,13 +115,13 @@ func withGaps(trains []train) []train {
 }
 
 // panelOf gives the estimators what follows each train's head. It renumbers that so
-// that a pair lies in its middle, since a short train would seldom hold any.
+// that it holds a pair, as a short train seldom would, in another place each time.
 func panelOf(trains []train) *capacity.Panel {
 	var panel capacity.Panel
 	for i, t := range trains {
 		body := t.arrivals[t.head:]
 		for _, a := range body {
-			a.Number += uint64(i+1)*pairPeriod*MaxBurst - body[(len(body)-1)/2].Number
+			a.Number += uint64(i+1)*pairPeriod*MaxBurst - body[i%(len(body)-1)].Number
 			panel.Add(a)
 		}
 	}
