@@ -3,6 +3,7 @@ package gauge
 import (
 	"math"
 	"math/rand/v2"
+	"slices"
 	"testing"
 	"time"
 
@@ -69,5 +70,40 @@ func TestStalledSenderIsNoOverflow(t *testing.T) {
 	f, err := MeasureLightly(&s)
 	if err != nil || f.Lossy || math.Abs(f.Capacity.BitsPerSecond/s.bitsPerSecond-1) > 0.01 {
 		t.Errorf("%+v, %v", f, err)
+	}
+}
+
+// erratic delivers whatever a broken peer or clock might.
+type erratic struct {
+	shaper
+	random *rand.Rand
+	asked  []int
+}
+
+func (e *erratic) Train(packets int) (arrivals []capacity.Arrival, _ error) {
+	e.asked = append(e.asked, packets)
+	scale := func() time.Duration { return time.Duration(e.random.Int64N(1 << e.random.IntN(36))) }
+	a := capacity.Arrival{Number: e.number, Sent: e.now, At: e.now, Bytes: packetBytes}
+	for range e.random.IntN(2*packets + 1) {
+		a.Number, a.At = a.Number+1, a.At+scale()
+		if e.random.IntN(packets) == 0 {
+			a.Number -= uint64(e.random.IntN(4))
+			a.Sent, a.At = a.Sent+scale(), a.At-scale()
+		}
+		arrivals = append(arrivals, a)
+	}
+	e.number += uint64(2 * packets)
+	return arrivals, nil
+}
+
+func TestTrainsEndWhateverArrives(t *testing.T) {
+	for seed := range uint64(3000) {
+		path := erratic{random: rand.New(rand.NewPCG(seed, 1))}
+		f, err := MeasureLightly(&path)
+		c := f.Capacity
+		if err != nil || path.now > trainsPatience || slices.Min(path.asked) < shortestTrain || slices.Max(path.asked) > MaxBurst ||
+			!(c.Low <= c.BitsPerSecond && c.BitsPerSecond <= c.High) || math.IsInf(c.High, 0) {
+			t.Fatalf("seed %d: %+v, %v after %v and trains of %v", seed, f, err, path.now, path.asked)
+		}
 	}
 }
