@@ -16,6 +16,7 @@ import (
 	"github.com/xdpudt/xdpudt/internal/lab/netlab"
 	"github.com/xdpudt/xdpudt/internal/lab/testenv"
 	"github.com/xdpudt/xdpudt/internal/tool/probe"
+	"github.com/xdpudt/xdpudt/internal/tool/probe/gauge"
 )
 
 const payloadBytes = 1<<20 + 3
@@ -100,7 +101,10 @@ func (m meeting) probe(t *testing.T) {
 		}
 		must(t, json.Unmarshal([]byte(m.client.start(t, "probe -J "+flags, "-p", port, m.address).wait()), &r))
 		// On a busy machine the trains may arrive and yet show no capacity.
-		if r.Error != "" && !strings.HasPrefix(r.Error, "cannot tell the capacity") || r.Samples == 0 || r.Bytes == 0 || r.Path != receiver.path() {
+		// Streams, which one release sends by default, can use up their bytes on a veth
+		// before they fill it. They then have a lower bound, and no gaps.
+		measured := r.Samples > 0 || r.Basis == gauge.NeverFilled && r.AtLeast > 0
+		if r.Error != "" && !strings.HasPrefix(r.Error, "cannot tell the capacity") || !measured || r.Bytes == 0 || r.Path != receiver.path() {
 			t.Errorf("probe %s: %+v", flags, r)
 		}
 		if m.client.version == today && r.Method != probe.ByTrains {
