@@ -85,6 +85,8 @@ func TestKeyWithAccessControlList(t *testing.T) {
 	use().exits(1, keyAccepted)
 	letRead(t, key, 65534, 1000)
 	use().exits(1, "open to other users .*"+regexp.QuoteMeta("setfacl -m u:1000:- k"))
+	letRead(t, key, 1000)
+	use().exits(1, "permission denied .*setfacl -m u:65534:r k")
 	must(t, os.Chown(key, 65534, 65534))
 	letRead(t, key, 1000)
 	use().exits(1, "open to other users .*chmod 600")

@@ -56,14 +56,15 @@ type keyFile struct {
 	// grantees are those whom the mode's group bits govern: the file's group, or
 	// the readers in its access control list.
 	grantees      []grantee
+	hasACL        bool
 	readOnlyMount bool
 }
 
 func describeKeyFile(path string, info fs.FileInfo) keyFile {
 	st := info.Sys().(*syscall.Stat_t)
 	f := keyFile{path: path, mode: info.Mode().Perm(), owner: int(st.Uid), group: int(st.Gid), readOnlyMount: onReadOnlyMount(path)}
-	var listed bool
-	if f.grantees, listed = aclReaders(path, f.group); !listed {
+	f.grantees, f.hasACL = aclReaders(path, f.group)
+	if !f.hasACL {
 		f.grantees = []grantee{{id: f.group, isGroup: true, entry: "g:"}}
 	}
 	return f
@@ -125,6 +126,8 @@ func (f keyFile) cure(u user) string {
 		return fmt.Sprintf("it belongs to user %d, so get a copy of your own, or as root, run chown root:%d %s && chmod 640 %[3]s", f.owner, u.groups[0], path)
 	case slices.ContainsFunc(f.grantees, func(g grantee) bool { return g.includes(u) }):
 		return "as root, run chmod 640 " + path
+	case f.hasACL: // whose entry for the group chmod would not change
+		return fmt.Sprintf("as root, run setfacl -m u:%d:r %s && chmod 640 %[2]s", u.id, path)
 	default:
 		return fmt.Sprintf("as root, run chgrp %d %s && chmod 640 %[2]s", u.groups[0], path)
 	}
