@@ -89,6 +89,9 @@ func (f *benchFlags) run(cmd *cobra.Command, args []string) (err error) {
 		if f.serve {
 			return f.runServer(cmd.Context(), cfg, p)
 		}
+		if f.bind != "" {
+			cfg.LocalAddr = hostPort(f.bind, 0)
+		}
 		return f.access.reach(cmd, cfg, &f.host, &f.port, func() error { return f.runClient(cmd.Context(), cfg, p) })
 	})
 }
@@ -107,9 +110,6 @@ func checkBareHost(host string) error {
 }
 
 func (f *benchFlags) runClient(ctx context.Context, cfg *xdpudt.Config, p *benchout.Printer) error {
-	if f.bind != "" {
-		cfg.LocalAddr = hostPort(f.bind, 0)
-	}
 	done, err := daemon.Ready(f.pidFile)
 	if err != nil {
 		return err

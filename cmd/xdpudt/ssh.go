@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"os/exec"
 	"os/signal"
 	"path/filepath"
 	"syscall"
@@ -32,8 +31,8 @@ const (
 )
 
 type sshFlags struct {
-	client      remote.Client
-	stats, help bool
+	client remote.Client
+	help   bool
 }
 
 func registerRemoteFlags(fs *pflag.FlagSet, r *remote.Remote) {
@@ -41,7 +40,7 @@ func registerRemoteFlags(fs *pflag.FlagSet, r *remote.Remote) {
 	fs.Var(&r.Ports, "ports", "use a UDP port in this range, at both ends (default any)")
 	fs.StringVar(&r.Dev, "remote-dev", "", "use AF_XDP on `IFACE` at the remote end")
 	fs.Var(units.RateFlag(&r.Rate), "bitrate", "the most bits per second in each direction, such as 500M")
-	fs.Var(units.DurationFlag(&r.PeerTimeout, 0), "peer-timeout", "the silence after which the other end counts as lost")
+	fs.Var(units.DurationFlag(&r.PeerTimeout, 0), "peer-timeout", "the silence after which UDP counts as lost; if given, the same for ssh")
 }
 
 // command is for help and for its flags. It is never executed: see runIfSSH.
@@ -51,10 +50,12 @@ func (f *sshFlags) command() *cobra.Command {
 		Short: "Run a remote command as ssh does, with its data encrypted over UDT",
 		Long: `Run COMMAND on HOST as ssh does, for rsync, git, scp and pipes. The system's ssh
 logs in and starts xdpudt there. The command's input and output then travel
-over UDT, under TLS 1.3 with one-time keys. If UDP is blocked they go through ssh.
+over UDT, under TLS 1.3 with one-time keys. While UDP is blocked or slower, they go
+through ssh.
 
-Short options are ssh's. A session with a terminal or without a command is
-handed to ssh itself. The exit status is the command's, or 255 for a failure.
+Short options are ssh's. A session with a terminal, without a command or with a
+forced one is handed to ssh itself. The exit status is the command's, or 255 for
+a failure.
 
 A link named xdpudt-ssh is this command. XDPUDT_SSH_OPTIONS holds further options.`,
 		Example: `  rsync -a -e 'xdpudt ssh' data/ HOST:data/
@@ -69,9 +70,10 @@ A link named xdpudt-ssh is this command. XDPUDT_SSH_OPTIONS holds further option
 	fs.StringVar(&c.Path, "remote-path", "xdpudt", "the `PATH` of xdpudt on HOST")
 	fs.StringVar(&c.LocalDev, "dev", "", "use AF_XDP on `IFACE` at this end")
 	registerRemoteFlags(fs, &c.Remote)
-	fs.Var(units.DurationFlag(&c.Patience, time.Millisecond), "connect-timeout", "how long to wait for UDP (default 1.5s and 8 round trips)")
+	fs.Var(units.DurationFlag(&c.ConnectTimeout, time.Millisecond), "connect-timeout", "how long to wait for UDP (default 1.5s and 8 round trips)")
+	fs.Var(units.DurationFlag(&c.StartTimeout, 0), "start-timeout", "how long xdpudt may take to start on HOST (default 4s, or 20s with --no-fallback)")
 	fs.BoolVar(&c.NoFallback, "no-fallback", false, "fail if UDP is blocked, before the command starts")
-	fs.BoolVar(&f.stats, "stats", false, "end with the rate and the bottleneck, on standard error")
+	fs.BoolVar(&c.Stats, "stats", false, "end with the rate and the bottleneck, on standard error")
 	fs.BoolVar(&f.help, "help", false, "print this help")
 	complete(cmd, "dev", interfaceNames)
 	return cmd
@@ -102,7 +104,7 @@ func (f *sshFlags) parse(cmd *cobra.Command, args []string) error {
 func runIfSSH() {
 	var args []string
 	switch {
-	case filepath.Base(os.Args[0]) == sshLink:
+	case filepath.Base(os.Args[0]) == sshLink || filepath.Base(os.Args[0]) == "ssh":
 		args = os.Args[1:]
 	case len(os.Args) > 1 && os.Args[1] == "ssh":
 		args = os.Args[2:]
@@ -138,31 +140,16 @@ func runSSH(args []string) (status int, err error) {
 	if len(args) == 0 {
 		return 0, errors.New("name a HOST and a COMMAND\nTry 'xdpudt ssh --help'")
 	}
-	f.client.Warn = sshWarn
-	outcome, err := f.client.Run(sshSignalContext())
-	if errors.Is(err, remote.ErrNotCarried) {
-		if f.client.NoFallback && len(line.Command) > 0 && !line.Has("GOQV") {
-			return 0, fmt.Errorf("%w, which --no-fallback forbids", err)
-		}
-		if errors.Unwrap(err) != nil { // it has a cause that the command line does not show
-			sshWarn("%v", err)
-		}
-		return 0, becomeSSH(line.Plain)
+	if recursive, err := line.EndRecursion(); recursive {
+		return 0, err
 	}
-	if err == nil && f.stats {
-		for _, text := range outcome.Report.Lines() {
-			sshWarn("%s", text)
-		}
+	ctx := sshSignalContext()
+	if f.client.SSH, err = sshargs.Find(ctx); err != nil {
+		return 0, err
 	}
+	f.client.Warn, f.client.EndOnSilence = sshWarn, cmd.Flags().Changed("peer-timeout")
+	outcome, err := f.client.Run(ctx)
 	return outcome.Status, err
-}
-
-func becomeSSH(args []string) error {
-	path, err := exec.LookPath("ssh")
-	if err != nil {
-		return fmt.Errorf("%w (install OpenSSH's client)", err)
-	}
-	return syscall.Exec(path, append([]string{"ssh"}, args...), os.Environ())
 }
 
 // sshSignalContext ends at a signal that would end ssh. rsync sends USR1, and

@@ -82,6 +82,9 @@ func (f *accessFlags) reach(cmd *cobra.Command, cfg *xdpudt.Config, host *string
 	if target.Line.Host == "" || len(target.Line.Command) > 0 {
 		return fmt.Errorf("--ssh-options takes only the options of xdpudt ssh, not %q", f.options)
 	}
+	if target.SSH, err = sshargs.Find(cmd.Context()); err != nil {
+		return err
+	}
 	if cmd.Flags().Changed("port") {
 		target.Ports = remote.Ports{First: *port, Last: *port}
 	}

@@ -1,9 +1,12 @@
 // Package mux carries a command's input, output and standard error, and
-// messages about them, between two ends. It starts on a slow channel, ssh's, and
-// each direction can move once to a fast one without losing its order.
+// messages about them, between two ends. It starts on a control channel, and each
+// direction can move once to a data channel without losing its order.
 //
-// The slow channel stays open as a lifeline: its end is the peer's end. For that
-// to be noticed it must always be read, so data on it needs the receiver's credit.
+// The control channel stays open, and its end is the peer's end. For that to be
+// noticed it must always be read, so data on it needs the receiver's credit.
+//
+// With a peer of protocol 1 the two are ssh's channel and a connection over UDP.
+// With a later one both are streams of package multipath, and the move comes first.
 package mux
 
 import (
@@ -33,13 +36,13 @@ const MaxBodyBytes = 256<<10 - headerBytes
 type kind byte
 
 const (
-	kindData    kind = iota + 1
-	kindEnd          // the stream is over
-	kindRefuse       // the stream's reader has gone
-	kindCredit       // the slow channel may carry creditBytes more of the stream
-	kindMove         // data, ends and messages go on by the fast channel
-	kindBeat         // nothing: it keeps firewalls open and finds dead peers
-	kindMessage      // for the caller, in order with the data
+	kindData      kind = iota + 1
+	kindEnd            // the stream is over
+	kindRefuse         // the stream's reader has gone
+	kindCredit         // the control channel may carry creditBytes more of the stream
+	kindMove           // data, ends and messages go on by the data channel
+	kindHeartbeat      // nothing: it keeps firewalls open and finds dead peers
+	kindMessage        // for the caller, in order with the data
 	kinds
 )
 

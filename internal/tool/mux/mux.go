@@ -10,30 +10,32 @@ import (
 )
 
 const (
-	// openingBytes of each stream may take the slow channel unasked. That lets a
-	// protocol say hello while the fast one is set up, and fits TCP's first flight.
-	openingBytes = 8 << 10
+	// initialCreditBytes of each stream may take the control channel unasked. That lets a
+	// protocol say hello while the data channel is set up, and fits TCP's first flight.
+	initialCreditBytes = 8 << 10
 	// windowBytes is what Open adds to that, and creditBytes what one credit does.
 	windowBytes = 3 << 20
 	creditBytes = 1 << 20
 
-	beatPeriod = 2 * time.Second
+	heartbeatPeriod = 2 * time.Second
 )
 
 var (
 	// ErrFrame means that the peer broke the format.
 	ErrFrame = errors.New("malformed frame")
-	// ErrLifeline means that the slow channel has ended.
-	ErrLifeline = errors.New("the ssh session has ended")
+	// ErrSessionEnded means that the control channel has ended.
+	ErrSessionEnded = errors.New("the ssh session has ended")
 )
 
 // Config sets up one end.
 type Config struct {
-	// SlowIn and SlowOut are the slow channel.
-	SlowIn  io.Reader
-	SlowOut io.Writer
-	// SlowBitsPerSecond caps the data that we send on it. Zero means no cap.
-	SlowBitsPerSecond float64
+	// ControlIn and ControlOut are the control channel.
+	ControlIn  io.Reader
+	ControlOut io.Writer
+	// ControlBitsPerSecond caps the data that we send on it. Zero means no cap.
+	ControlBitsPerSecond float64
+	// Heartbeats keep both channels from being idle.
+	Heartbeats bool
 	// Sinks get the streams that the peer sends, and are closed at their end.
 	// The others are nil.
 	Sinks [streams]io.WriteCloser
@@ -48,20 +50,20 @@ type Mux struct {
 	ctx  context.Context
 	fail context.CancelCauseFunc
 
-	in       [streams]*spool
+	in       [streams]*ringBuffer
 	drained  sync.WaitGroup
-	attached chan struct{} // closed once fastIn is set
-	fastIn   io.Reader
+	attached chan struct{} // closed once dataIn is set
+	dataIn   io.Reader
 	heard    chan struct{} // closed at the peer's first frame
 
 	// orderMu is held to write data, ends and messages, whichever way they go.
-	orderMu sync.Mutex
-	fastOut io.Writer
-	slowDue time.Time // when the cap next allows data
-	// slowMu is held to write to the slow channel, and is taken second.
-	slowMu sync.Mutex
+	orderMu    sync.Mutex
+	dataOut    io.Writer
+	controlDue time.Time // when the cap next allows data
+	// controlMu is held to write to the control channel, and is taken second.
+	controlMu sync.Mutex
 
-	out            [streams]outlet
+	out            [streams]sendStream
 	moved          atomic.Bool
 	sent, received atomic.Int64
 }
@@ -72,34 +74,34 @@ func Start(ctx context.Context, cfg Config) *Mux {
 	m := &Mux{cfg: cfg, attached: make(chan struct{}), heard: make(chan struct{})}
 	m.ctx, m.fail = context.WithCancelCause(ctx)
 	for s, sink := range cfg.Sinks {
-		m.out[s].credit.Store(openingBytes)
-		m.out[s].news, m.out[s].refused = make(chan struct{}, 1), make(chan struct{})
+		m.out[s].credit.Store(initialCreditBytes)
+		m.out[s].changed, m.out[s].refused = make(chan struct{}, 1), make(chan struct{})
 		if sink != nil {
-			m.in[s] = newSpool()
+			m.in[s] = newRing()
 			m.drained.Go(func() { m.drain(Stream(s), sink) })
 		}
 	}
-	go m.receiveSlow()
-	go m.beat(func() { m.control(kindBeat, 0) })
+	go m.receiveControl()
+	go m.heartbeat(func() { m.control(kindHeartbeat, 0) })
 	return m
 }
 
-// Attach moves what we send to the fast channel, and reads that once the peer has moved too.
-func (m *Mux) Attach(fast io.ReadWriter) {
-	m.fastIn = fast
+// Attach moves what we send to the data channel, and reads that once the peer has moved too.
+func (m *Mux) Attach(data io.ReadWriter) {
+	m.dataIn = data
 	close(m.attached)
 	m.orderMu.Lock()
 	defer m.orderMu.Unlock()
 	m.control(kindMove, 0)
-	m.fastOut = fast
+	m.dataOut = data
 	m.moved.Store(true)
 	for s := range m.out {
 		m.out[s].wake()
 	}
-	go m.beat(func() { m.ordered(kindBeat, 0, nil) })
+	go m.heartbeat(func() { m.ordered(kindHeartbeat, 0, nil) })
 }
 
-// Open lets bulk data take the slow channel, in both directions. One end calls it, once.
+// Open lets bulk data take the control channel, in both directions. One end calls it, once.
 func (m *Mux) Open() {
 	for s, sink := range m.cfg.Sinks {
 		for range windowBytes / creditBytes {
@@ -112,7 +114,7 @@ func (m *Mux) Open() {
 	}
 }
 
-// Heard is closed when the peer's first frame has come, which it sends as it starts.
+// Heard is closed when the peer's first frame has come: a heartbeat, or its move.
 func (m *Mux) Heard() <-chan struct{} { return m.heard }
 
 // Done is closed when the Mux has ended.
@@ -128,8 +130,8 @@ func (m *Mux) Drain() { m.drained.Wait() }
 // Bytes returns how much data this end has sent and received.
 func (m *Mux) Bytes() (sent, received int64) { return m.sent.Load(), m.received.Load() }
 
-func (m *Mux) beat(send func()) {
-	for tick := time.Tick(beatPeriod); ; {
+func (m *Mux) heartbeat(send func()) {
+	for tick := time.Tick(heartbeatPeriod); m.cfg.Heartbeats; {
 		send()
 		select {
 		case <-tick:

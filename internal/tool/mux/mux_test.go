@@ -33,16 +33,16 @@ func (s *sink) Close() error { s.closed = true; return nil }
 type pair struct {
 	from, to       *Mux
 	stdout, stderr sink
-	slow           net.Conn
+	control        net.Conn
 	t              *testing.T
 }
 
 func newPair(t *testing.T, bitsPerSecond float64) *pair {
 	a, b := net.Pipe()
-	p := &pair{slow: a, t: t}
+	p := &pair{control: a, t: t}
 	t.Cleanup(func() { a.Close() })
-	p.from = Start(t.Context(), Config{SlowIn: a, SlowOut: a, SlowBitsPerSecond: bitsPerSecond})
-	p.to = Start(t.Context(), Config{SlowIn: b, SlowOut: b, Sinks: [...]io.WriteCloser{Stdout: &p.stdout, Stderr: &p.stderr}})
+	p.from = Start(t.Context(), Config{ControlIn: a, ControlOut: a, ControlBitsPerSecond: bitsPerSecond})
+	p.to = Start(t.Context(), Config{ControlIn: b, ControlOut: b, Sinks: [...]io.WriteCloser{Stdout: &p.stdout, Stderr: &p.stderr}})
 	return p
 }
 
@@ -65,7 +65,7 @@ func TestStreamsSurviveAMoveAtAnyTime(t *testing.T) {
 	for seed := range uint64(6) {
 		synctest.Test(t, func(t *testing.T) {
 			rng := rand.New(rand.NewPCG(seed, 0))
-			stdout, stderr := random(seed, rng.IntN(2*spoolBytes)), random(seed+1, rng.IntN(3*openingBytes))
+			stdout, stderr := random(seed, rng.IntN(2*ringBytes)), random(seed+1, rng.IntN(3*initialCreditBytes))
 			p := newPair(t, 0)
 			p.send(Stdout, stdout)
 			p.send(Stderr, stderr)
@@ -91,26 +91,26 @@ func TestAStalledSinkHidesNeitherTheOtherNorADeath(t *testing.T) {
 		p := newPair(t, 0)
 		p.stdout.gate = make(chan struct{})
 		p.to.Open()
-		p.send(Stdout, make([]byte, 2*spoolBytes))
+		p.send(Stdout, make([]byte, 2*ringBytes))
 		time.Sleep(time.Hour)
 		p.send(Stderr, []byte("still here"))
 		synctest.Wait()
 		if got := p.stderr.data.String(); got != "still here" {
 			t.Errorf("standard error is %q", got)
 		}
-		p.slow.Close()
+		p.control.Close()
 		synctest.Wait()
-		if !errors.Is(p.to.Err(), ErrLifeline) {
+		if !errors.Is(p.to.Err(), ErrSessionEnded) {
 			t.Errorf("the receiver's error is %v", p.to.Err())
 		}
 		close(p.stdout.gate)
-		if p.to.Drain(); p.stdout.closed || p.stdout.data.Len() != openingBytes+windowBytes {
+		if p.to.Drain(); p.stdout.closed || p.stdout.data.Len() != initialCreditBytes+windowBytes {
 			t.Errorf("the cut stream has %d bytes, and closed is %v", p.stdout.data.Len(), p.stdout.closed)
 		}
 	})
 }
 
-func TestTheSlowChannelKeepsToTheCap(t *testing.T) {
+func TestTheControlChannelKeepsToTheCap(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		p, began := newPair(t, 8e6), time.Now()
 		p.to.Open()
@@ -125,19 +125,19 @@ func FuzzFrames(f *testing.F) {
 	f.Add([]byte("\x01\x01\x00\x00\x00\x02hi\x04\x00\x00\x00\x00\x00\x05\x00\x00\x00\x00\x00"), []byte("\x07\x00\x00\x00\x00\x01x\x02\x01\x00\x00\x00\x00"))
 	f.Add([]byte("\x01\x01\xff\xff\xff\xff"), []byte{})
 	f.Add([]byte("\x02\x01\x00\x00\x00\x00\x01\x01\x00\x00\x00\x01x"), []byte{})
-	f.Fuzz(func(t *testing.T, slow, fast []byte) {
+	f.Fuzz(func(t *testing.T, control, data []byte) {
 		var out sink
 		m := Start(context.Background(), Config{
-			SlowIn: bytes.NewReader(slow), SlowOut: io.Discard, Sinks: [3]io.WriteCloser{Stdout: &out},
+			ControlIn: bytes.NewReader(control), ControlOut: io.Discard, Sinks: [3]io.WriteCloser{Stdout: &out},
 			Message: func([]byte) error { return nil },
 		})
 		m.Attach(struct {
 			io.Reader
 			io.Writer
-		}{bytes.NewReader(fast), io.Discard})
+		}{bytes.NewReader(data), io.Discard})
 		<-m.Done()
-		if m.Drain(); out.data.Len() > max(len(slow)+len(fast)-headerBytes, 0) {
-			t.Errorf("%d bytes came of %d and %d", out.data.Len(), len(slow), len(fast))
+		if m.Drain(); out.data.Len() > max(len(control)+len(data)-headerBytes, 0) {
+			t.Errorf("%d bytes came of %d and %d", out.data.Len(), len(control), len(data))
 		}
 	})
 }

@@ -16,41 +16,41 @@ type receiver struct {
 	ended   [streams]bool
 }
 
-func (m *Mux) receiveSlow() {
-	slow := &receiver{Mux: m, r: m.cfg.SlowIn, ordered: true}
-	h, err := readHeader(slow.r, &slow.scratch)
+func (m *Mux) receiveControl() {
+	control := &receiver{Mux: m, r: m.cfg.ControlIn, ordered: true}
+	h, err := readHeader(control.r, &control.scratch)
 	if err == nil {
 		close(m.heard)
 	}
 	for err == nil {
-		if h.kind == kindMove && slow.ordered {
-			slow.ordered = false
-			go m.receiveFast(slow.ended)
-		} else if err = slow.take(h); err != nil {
+		if h.kind == kindMove && control.ordered {
+			control.ordered = false
+			go m.receiveData(control.ended)
+		} else if err = control.take(h); err != nil {
 			break
 		}
-		h, err = readHeader(slow.r, &slow.scratch)
+		h, err = readHeader(control.r, &control.scratch)
 	}
 	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
-		err = ErrLifeline
+		err = ErrSessionEnded
 	}
 	m.fail(err)
-	if slow.ordered {
-		m.endSpools()
+	if control.ordered {
+		m.endRings()
 	}
 }
 
-func (m *Mux) receiveFast(ended [streams]bool) {
-	defer m.endSpools()
+func (m *Mux) receiveData(ended [streams]bool) {
+	defer m.endRings()
 	select {
 	case <-m.attached:
 	case <-m.Done():
 		return
 	}
-	for fast := (&receiver{Mux: m, r: m.fastIn, ordered: true, ended: ended}); ; {
-		h, err := readHeader(fast.r, &fast.scratch)
+	for data := (&receiver{Mux: m, r: m.dataIn, ordered: true, ended: ended}); ; {
+		h, err := readHeader(data.r, &data.scratch)
 		if err == nil {
-			err = fast.take(h)
+			err = data.take(h)
 		}
 		if err != nil {
 			m.fail(err)
@@ -63,7 +63,7 @@ func (r *receiver) take(h header) error {
 	in, out := r.in[h.stream], &r.out[h.stream]
 	open := r.ordered && in != nil && !r.ended[h.stream]
 	switch {
-	case h.kind == kindBeat:
+	case h.kind == kindHeartbeat:
 	case h.kind == kindCredit:
 		out.grant()
 	case h.kind == kindRefuse:
@@ -86,7 +86,7 @@ func (r *receiver) take(h header) error {
 	return nil
 }
 
-func (m *Mux) endSpools() {
+func (m *Mux) endRings() {
 	for _, in := range m.in {
 		if in != nil {
 			in.end(false)

@@ -8,25 +8,25 @@ import (
 	"time"
 )
 
-// slowFrameBytes keeps frames on the slow channel short, for an even rate under a cap.
-const slowFrameBytes = 32 << 10
+// controlFrameBytes keeps frames on the control channel short, for an even rate under a cap.
+const controlFrameBytes = 32 << 10
 
-// outlet is the sending side of a stream.
-type outlet struct {
-	credit  atomic.Int64 // bytes that the slow channel may still carry
-	news    chan struct{}
+// sendStream is the sending side of a stream.
+type sendStream struct {
+	credit  atomic.Int64 // bytes that the control channel may still carry
+	changed chan struct{}
 	refused chan struct{}
 	refuse  sync.Once
 }
 
-func (o *outlet) wake() {
+func (o *sendStream) wake() {
 	select {
-	case o.news <- struct{}{}:
+	case o.changed <- struct{}{}:
 	default:
 	}
 }
 
-func (o *outlet) grant() {
+func (o *sendStream) grant() {
 	o.credit.Add(creditBytes)
 	o.wake()
 }
@@ -62,7 +62,7 @@ func (m *Mux) await(s Stream) bool {
 	o := &m.out[s]
 	for !m.moved.Load() && o.credit.Load() == 0 {
 		select {
-		case <-o.news:
+		case <-o.changed:
 		case <-o.refused:
 			return false
 		case <-m.Done():
@@ -77,8 +77,8 @@ func (m *Mux) data(s Stream, frame []byte) (sent int) {
 	m.orderMu.Lock()
 	defer m.orderMu.Unlock()
 	sent = len(frame) - headerBytes
-	if m.fastOut == nil {
-		sent = int(min(int64(sent), slowFrameBytes, m.out[s].credit.Load()))
+	if m.dataOut == nil {
+		sent = int(min(int64(sent), controlFrameBytes, m.out[s].credit.Load()))
 		m.out[s].credit.Add(-int64(sent))
 		m.pace(sent)
 	}
@@ -89,15 +89,15 @@ func (m *Mux) data(s Stream, frame []byte) (sent int) {
 }
 
 func (m *Mux) pace(bytes int) {
-	if m.cfg.SlowBitsPerSecond == 0 {
+	if m.cfg.ControlBitsPerSecond == 0 {
 		return
 	}
 	// Some of an idle time is made up for, since sleeps run late.
-	if earliest := time.Now().Add(-20 * time.Millisecond); m.slowDue.Before(earliest) {
-		m.slowDue = earliest
+	if earliest := time.Now().Add(-20 * time.Millisecond); m.controlDue.Before(earliest) {
+		m.controlDue = earliest
 	}
-	time.Sleep(time.Until(m.slowDue))
-	m.slowDue = m.slowDue.Add(time.Duration(8 * float64(bytes) / m.cfg.SlowBitsPerSecond * float64(time.Second)))
+	time.Sleep(time.Until(m.controlDue))
+	m.controlDue = m.controlDue.Add(time.Duration(8 * float64(bytes) / m.cfg.ControlBitsPerSecond * float64(time.Second)))
 }
 
 // SendMessage passes body, of at most MaxBodyBytes, to the peer's Config.Message.
@@ -112,24 +112,24 @@ func (m *Mux) ordered(k kind, s Stream, body []byte) {
 }
 
 func (m *Mux) writeOrdered(frame []byte) {
-	if m.fastOut == nil {
-		m.writeSlow(frame)
-	} else if _, err := m.fastOut.Write(frame); err != nil {
+	if m.dataOut == nil {
+		m.writeControl(frame)
+	} else if _, err := m.dataOut.Write(frame); err != nil {
 		m.fail(err)
 	}
 }
 
-// control sends a frame by the slow channel, where no stalled data is ahead of it.
+// control sends a frame by the control channel, where no stalled data is ahead of it.
 func (m *Mux) control(k kind, s Stream) {
 	var frame [headerBytes]byte
 	header{kind: k, stream: s}.put(frame[:])
-	m.writeSlow(frame[:])
+	m.writeControl(frame[:])
 }
 
-func (m *Mux) writeSlow(frame []byte) {
-	m.slowMu.Lock()
-	defer m.slowMu.Unlock()
-	if _, err := m.cfg.SlowOut.Write(frame); err != nil {
-		m.fail(fmt.Errorf("%w: %w", ErrLifeline, err))
+func (m *Mux) writeControl(frame []byte) {
+	m.controlMu.Lock()
+	defer m.controlMu.Unlock()
+	if _, err := m.cfg.ControlOut.Write(frame); err != nil {
+		m.fail(fmt.Errorf("%w: %w", ErrSessionEnded, err))
 	}
 }

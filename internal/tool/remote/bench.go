@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"os"
 	"time"
 
 	"github.com/xdpudt/xdpudt"
@@ -14,17 +15,33 @@ import (
 )
 
 // WithBench starts a server for one test, which admits only the identity that
-// use is given. cfg is that with which use will dial.
+// use is given. cfg is that with which use will dial. Where it names no local
+// address or IP version, it is given ssh's.
 func (t Target) WithBench(ctx context.Context, cfg *xdpudt.Config, use func(server netip.AddrPort, id *secure.Identity) error) error {
-	t.Settings = t.Line.Settings(ctx)
-	l, err := t.login(ctx, Bench)
+	t.settings, _ = t.SSH.Settings(ctx, t.loginLine(Bench), os.DevNull) // if that fails, the login says why
+	s, err := t.start(ctx, Bench)
 	if err != nil {
 		return err
 	}
-	defer func() {
-		l.await(exitWait)
-		l.kill()
-	}()
+	l := s.login
+	defer l.kill()
+	if err := s.require(ctx); err != nil {
+		return err
+	}
+	defer l.await()
+	if l.server.Error != "" {
+		return t.remoteError(l.server.Error)
+	}
+	cfg.Network = cmp.Or(cfg.Network, t.udpNetwork())
+	if cfg.LocalAddr == "" {
+		host, err := t.bindHost(ctx, l.server)
+		if err != nil {
+			return fmt.Errorf("cannot bind UDP as ssh would: %w", err)
+		}
+		if host != "" {
+			cfg.LocalAddr = net.JoinHostPort(host, "0")
+		}
+	}
 	key := secure.NewKey()
 	id, err := secure.Pin(key, l.server.Key)
 	if err != nil {
@@ -44,15 +61,15 @@ func (t Target) WithBench(ctx context.Context, cfg *xdpudt.Config, use func(serv
 
 // find returns the first address at which the server proves itself.
 func (l *login) find(ctx context.Context, id *secure.Identity, cfg *xdpudt.Config) (netip.AddrPort, error) {
-	scout := &xdpudt.Config{Network: cfg.Network, DialTimeout: time.Hour}
-	listener, err := Ports{}.listen("", scout)
+	host, _, _ := net.SplitHostPort(cfg.LocalAddr) // none means any
+	port, err := Ports{}.listen(host, &xdpudt.Config{Network: cfg.Network, DialTimeout: time.Hour})
 	if err != nil {
 		return netip.AddrPort{}, err
 	}
-	defer listener.Endpoint().Close()
+	defer port.Close()
 	ctx, cancel := context.WithTimeoutCause(ctx, cmp.Or(cfg.DialTimeout, xdpudt.DefaultDialTimeout), errors.New("no answer"))
 	defer cancel()
-	conn := meeting{listener, id, l.addrs(), l.server.Port, func(*secure.Conn) bool { return true }}.hold(ctx)
+	conn := connector{port: port, id: id, peerAddrs: l.serverAddrs, peerPort: l.server.Port}.connect(ctx)
 	if conn == nil {
 		return netip.AddrPort{}, cmp.Or(context.Cause(ctx), net.ErrClosed)
 	}

@@ -1,263 +1,122 @@
 package remote
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"io"
-	"os"
 	"strings"
-	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
-	"golang.org/x/term"
-
-	"github.com/xdpudt/xdpudt"
-	"github.com/xdpudt/xdpudt/internal/tool/mux"
-	"github.com/xdpudt/xdpudt/internal/tool/secure"
 )
 
-const (
-	// defaultPatience, and patienceTrips round trips, pass before bulk data takes ssh.
-	// A meeting needs four round trips, and repeats a lost packet after 250 ms.
-	defaultPatience = 1500 * time.Millisecond
-	patienceTrips   = 8
-	// secondChance is how much longer UDP is tried meanwhile.
-	secondChance = 20 * time.Second
-)
-
-// ErrNotCarried means that nothing has been run, and that plain ssh should be.
-var ErrNotCarried = errors.New("only ssh itself can carry this session")
+// maxShownTextBytes bounds the notice about a login script's output.
+const maxShownTextBytes = 200
 
 // Client runs one command, with this process's standard streams.
 type Client struct {
 	Target
 	// LocalDev is this end's interface for AF_XDP.
 	LocalDev string
-	// Patience is how long to wait for UDP. Zero follows the round-trip time.
-	Patience time.Duration
+	// ConnectTimeout is how long to wait for UDP. Zero follows the round-trip time.
+	ConnectTimeout time.Duration
+	// EndOnSilence ends the session if the peer is silent for PeerTimeout on both
+	// paths. Otherwise that only ends the connection over UDP.
+	EndOnSilence bool
 	// NoFallback makes it an error that UDP does not get through. The command
 	// then starts only once it does.
 	NoFallback bool
-	// Warn tells the user something.
-	Warn func(format string, args ...any)
+	// Stats asks for a report at the end.
+	Stats bool
+	Warn  Warner
+
+	input *input
 }
 
 // Outcome is how a command ended.
 type Outcome struct {
 	// Status is the command's, or like ssh's 255 if a signal killed it.
 	Status int
-	Report Report
+	// Report is nil if ssh alone carried the session.
+	Report *Report
 }
 
-// Run runs the command. It closes standard input and output when their streams end.
+// Run runs the command. It closes standard input and output when their streams
+// end. To hand over to ssh, it usually replaces the process.
 func (c *Client) Run(ctx context.Context) (Outcome, error) {
+	outcome, err := c.run(ctx)
+	if h, ok := errors.AsType[*HandOver](err); ok {
+		return c.handOver(ctx, h)
+	}
+	if err == nil && c.Stats && outcome.Report != nil {
+		for _, line := range outcome.Report.Lines() {
+			c.Warn("%s", line)
+		}
+	}
+	return outcome, err
+}
+
+func (c *Client) run(ctx context.Context) (Outcome, error) {
 	began := time.Now()
 	service, command, err := c.request(ctx)
 	if err != nil {
 		return Outcome{}, err
 	}
-	l, err := c.login(ctx, service)
+	c.input = new(input)
+	if !c.nullInput() {
+		c.input.source = newStdio(unix.Stdin)
+	}
+	s, err := c.start(ctx, service)
 	if err != nil {
 		return Outcome{}, err
 	}
-	if l.server.NoSFTP {
+	l := s.login
+	defer l.kill()
+	var adopted *Outcome
+	if c.NoFallback {
+		err = s.require(ctx)
+	} else {
+		adopted, err = c.awaitOrAdopt(ctx, s)
+	}
+	if adopted != nil {
+		return *adopted, err
+	}
+	if err == nil {
+		err = c.checkHello(l.server)
+	}
+	if err != nil {
+		if s.output == nil && s.greeted {
+			l.await() // an orderly end leaves no ControlMaster's socket or forwarded port behind
+		}
+		return Outcome{}, err
+	}
+	c.warnOfDifferences(service, s.text)
+	outcome, err := (&session{Client: c, login: l, exit: make(chan *exit, 1)}).run(ctx, command)
+	if err == nil {
+		outcome.Report.Elapsed = time.Since(began)
 		l.leave(ctx)
-		return Outcome{}, fmt.Errorf("%s has no sftp-server program, so %w", c.Line.Host, ErrNotCarried)
 	}
-	s := &session{Client: c, login: l, exit: make(chan *exit, 1)}
-	outcome, err := s.run(ctx, command)
-	outcome.Report.Elapsed = time.Since(began)
-	if err != nil {
-		l.kill()
-		return outcome, err
-	}
-	l.leave(ctx)
-	return outcome, nil
+	return outcome, err
 }
 
-// request says what the command line and ssh's configuration ask for.
-func (c *Client) request(ctx context.Context) (Service, string, error) {
-	command := strings.Join(c.Line.Command, " ")
-	if c.Line.Host == "" || command == "" || c.Line.Has("fGNOQVW") {
-		return "", "", ErrNotCarried
-	}
-	c.Settings = c.Line.Settings(ctx)
-	set := c.Settings
-	// ssh gives a terminal that is merely requested only if its input is one.
-	terminal := set["requesttty"] == "force" || set.On("requesttty") && term.IsTerminal(unix.Stdin) && !c.nullInput()
-	kind := cmp.Or(set["sessiontype"], "default")
+func (c *Client) checkHello(server hello) error {
 	switch {
-	case terminal || set.On("forkafterauthentication") || cmp.Or(set["remotecommand"], "none") != "none" || kind != "default":
-		return "", "", ErrNotCarried
-	case len(command) > maxCommandBytes:
-		return "", "", errLongCommand
-	case !c.Line.Has("s"):
-		return Shell, command, nil
-	case command == "sftp":
-		return SFTP, command, nil
-	default:
-		return "", "", ErrNotCarried
+	case server.HandOver != "":
+		return &HandOver{Cause: c.remoteError(server.HandOver)}
+	case server.NoSFTP:
+		return &HandOver{Cause: c.remoteError("there is no sftp-server program")}
+	case server.Error == "" || server.NoPort && !c.NoFallback:
+		return nil
+	case !server.multipath() && strings.HasSuffix(server.Error, errNoPort.Error()):
+		return &HandOver{Cause: c.remoteError(server.Error)}
 	}
+	return c.remoteError(server.Error)
 }
 
-func (c *Client) nullInput() bool { return c.Line.Has("n") || c.Settings.On("stdinnull") }
-
-// session is a client's work after the login.
-type session struct {
-	*Client
-	login *login
-	mux   *mux.Mux
-	exit  chan *exit
-	conn  atomic.Pointer[secure.Conn]
-}
-
-func (s *session) run(ctx context.Context, command string) (Outcome, error) {
-	cfg := s.config(s.LocalDev)
-	listener, err := s.Ports.listen(s.Settings["bindaddress"], cfg)
-	if errors.Is(err, errNoPort) { // the range may be meant for the server alone
-		listener, err = Ports{}.listen(s.Settings["bindaddress"], cfg)
+func (c *Client) warnOfDifferences(service Service, scriptText []byte) {
+	if len(scriptText) > 0 && service == Shell {
+		c.Warn("left out of the output, as it came before the command on %s: %.*q", c.Line.Host, maxShownTextBytes, scriptText)
 	}
-	if err != nil {
-		return Outcome{}, err
-	}
-	defer listener.Endpoint().Close()
-	key := secure.NewKey()
-	id, err := secure.Pin(key, s.login.server.Key)
-	if err != nil {
-		return Outcome{}, err
-	}
-	_ = hello{Key: key.Public(), Port: portOf(listener)}.send(s.login.out) // if ssh has gone, the Mux tells
-
-	ctx, stop := context.WithCancel(ctx)
-	defer stop()
-	stdout := newStdio(unix.Stdout)
-	s.mux = mux.Start(ctx, mux.Config{
-		SlowIn: s.login.in, SlowOut: s.login.out, SlowBitsPerSecond: float64(s.Rate), Message: s.onMessage,
-		Sinks: [...]io.WriteCloser{mux.Stdout: stdout, mux.Stderr: newStdio(unix.Stderr)},
-	})
-	if !s.NoFallback {
-		s.start(command)
-	}
-	// Even a command that has ended waits for this, so the user always hears of blocked UDP.
-	if err := s.connect(ctx, meeting{listener, id, s.login.addrs(), s.login.server.Port, func(*secure.Conn) bool { return true }}); err != nil {
-		return Outcome{}, err
-	}
-	if s.NoFallback {
-		s.start(command)
-	}
-
-	end := s.awaitExit()
-	report := s.report(end)
-	if end == nil {
-		_ = listener.Endpoint().Close() // which ends the streams, if the Mux still reads them
-		_ = s.login.inPipe.Close()
-	}
-	drained := make(chan struct{})
-	go func() { s.mux.Drain(); close(drained) }()
-	select {
-	case <-drained:
-	case <-ctx.Done():
-		return Outcome{}, context.Cause(ctx)
-	}
-	switch {
-	case end == nil:
-		return Outcome{}, s.lost(ctx)
-	case stdout.err != nil:
-		return Outcome{}, fmt.Errorf("write %s: %w", os.Stdout.Name(), stdout.err)
-	}
-	return Outcome{int(end.Status), report}, nil
-}
-
-// start may read standard input, now that no password is being typed there.
-func (s *session) start(command string) {
-	s.mux.SendMessage(message{Run: []byte(command)}.encode())
-	var stdin io.ReadCloser = newStdio(unix.Stdin)
-	if s.nullInput() {
-		stdin = io.NopCloser(strings.NewReader(""))
-	}
-	go s.mux.Send(mux.Stdin, stdin)
-}
-
-func (s *session) onMessage(body []byte) error {
-	m, err := parseMessage(body)
-	if m.Exit != nil && len(s.exit) == 0 {
-		s.exit <- m.Exit
-	}
-	return err
-}
-
-// awaitExit returns nil if the session broke first.
-func (s *session) awaitExit() *exit {
-	select {
-	case end := <-s.exit:
-		return end
-	case <-s.mux.Done():
-	}
-	if len(s.exit) > 0 {
-		return <-s.exit
-	}
-	return nil
-}
-
-func (s *session) lost(ctx context.Context) error {
-	if ctx.Err() != nil {
-		return context.Cause(ctx)
-	}
-	if errors.Is(s.mux.Err(), xdpudt.ErrPeerLost) {
-		return fmt.Errorf("%s has not answered over UDP for %v (--peer-timeout)", s.Line.Host, s.PeerTimeout)
-	}
-	return fmt.Errorf("lost the connection to %s: %w", s.Line.Host, s.mux.Err())
-}
-
-// connect returns once the data has a way to go, or the Mux has ended.
-func (s *session) connect(ctx context.Context, m meeting) error {
-	began := time.Now()
-	trying, giveUp := context.WithCancel(ctx)
-	met := make(chan struct{})
-	go func() {
-		defer giveUp()
-		conn := m.hold(trying)
-		if conn == nil || choose(conn) != nil {
-			s.mux.SendMessage(message{GiveUp: true}.encode())
-			return
-		}
-		warnOfDetour(s.Warn, conn, s.LocalDev)
-		s.conn.Store(conn)
-		s.mux.Attach(conn)
-		close(met)
-	}()
-
-	var timeout <-chan time.Time
-	for heard := s.mux.Heard(); ; {
-		select {
-		case <-heard:
-			least := defaultPatience
-			if s.NoFallback {
-				least = xdpudt.DefaultDialTimeout
-			}
-			heard, timeout = nil, time.After(cmp.Or(s.Patience, least+patienceTrips*time.Since(began)))
-		case <-met:
-			return nil
-		case <-s.mux.Done():
-			return nil
-		case <-timeout:
-			blocked := fmt.Sprintf("UDP does not get through to %s (port %d) or back from it (port %d)", s.Line.Host, m.port, portOf(m.listener))
-			if s.NoFallback {
-				return fmt.Errorf("%s, and --no-fallback forbids going through ssh: open some UDP ports and name them with --ports", blocked)
-			}
-			s.Warn("%s; carrying on through ssh, at its speed. Open some UDP ports and name them with --ports", blocked)
-			s.mux.Open()
-			time.AfterFunc(secondChance, giveUp)
-			return nil
-		}
-	}
-}
-
-func warnOfDetour(warn func(string, ...any), conn *secure.Conn, dev string) {
-	if stats := conn.Raw.Stats(); dev != "" && stats.Path != xdpudt.PathXDP {
-		warn("%s is served by kernel UDP, not by AF_XDP on %s: %s", conn.RemoteAddr(), dev, stats.FallbackReason)
+	if (c.NoFallback || c.Stats) && c.settings.Has("localforward", "remoteforward", "dynamicforward", "tunnel") {
+		c.Warn("forwarded connections go through ssh: --no-fallback and --stats cover only the command's own data")
 	}
 }

@@ -1,11 +1,12 @@
 // Package remote runs a command, or a benchmark's server, on a host that the
 // system's ssh logs in to. The two ends swap one-time public keys over ssh, and
-// then meet over UDP:
+// then connect over UDP:
 //
-//	client: the knock
 //	server: any text from login scripts, then its hello
 //	client: its hello
 //	both:   frames of package mux, with the messages below
+//
+// If both hellos name protocol 2, package multipath carries those frames.
 package remote
 
 import (
@@ -17,38 +18,57 @@ import (
 	"fmt"
 	"io"
 	"net/netip"
+	"time"
 )
 
-// Protocol is the version of the exchange. The client names it on the remote
-// command line, and a server that does not speak it says so.
-const Protocol = 1
+const (
+	// baseProtocol is what the client names on the remote command line. A server
+	// that does not speak it says so. Later ones are agreed in the hellos.
+	baseProtocol = 1
+	// multipathProtocol lets the data move between UDP and ssh at any time.
+	multipathProtocol = 2
+)
 
 const (
-	// knock is sent unasked, so that a forced command that waits for a protocol
-	// of its own fails instead of hanging.
-	knock = "xdpudt ssh needs a login that can run xdpudt\n"
 	// helloMark is followed by a line of JSON.
 	helloMark = "\x00xdpudt-hello "
 
-	maxNoiseBytes   = 4 << 20
-	maxHelloBytes   = 4 << 10
-	maxCommandBytes = 128 << 10 // Linux's limit on one argument
+	maxScriptTextBytes = 4 << 20
+	maxHelloBytes      = 4 << 10
+	maxCommandBytes    = 128 << 10 // Linux's limit on one argument
 )
 
-var errNoisy = fmt.Errorf("over %d MiB of other text came first", maxNoiseBytes>>20)
+var errTooMuchText = fmt.Errorf("over %d MiB of other text came first", maxScriptTextBytes>>20)
 
 // hello introduces one end.
 type hello struct {
-	// Error, from a server, takes the place of everything else.
-	Error string `json:"error,omitempty"`
-	// NoSFTP, from a server, does too: it was asked for sftp, and has no program for it.
-	NoSFTP bool `json:"no_sftp,omitempty"`
+	// Protocol is the latest that this end speaks. Zero means baseProtocol.
+	Protocol int               `json:"protocol,omitempty"`
+	Key      ed25519.PublicKey `json:"key,omitempty"`
+	// Port is zero if this end will not use UDP.
+	Port uint16 `json:"port,omitempty"`
 
-	Key  ed25519.PublicKey `json:"key,omitempty"`
-	Port uint16            `json:"port,omitempty"`
-	// Addr is the server's address in ssh's connection, if it knows that.
-	Addr netip.Addr `json:"addr,omitzero"`
+	// The fields from here to ClientAddr are a server's.
+
+	// Error says why it cannot go on.
+	Error string `json:"error,omitempty"`
+	// NoPort means that Error is about UDP alone, which a client of
+	// multipathProtocol can do without.
+	NoPort bool `json:"no_port,omitempty"`
+	// HandOver says why it would not run the command as sshd does.
+	HandOver string `json:"hand_over,omitempty"`
+	// NoSFTP makes a client of baseProtocol hand over, too.
+	NoSFTP bool `json:"no_sftp,omitempty"`
+	// Addr and ClientAddr are the ends of ssh's connection, if it knows them.
+	Addr       netip.Addr `json:"addr,omitzero"`
+	ClientAddr netip.Addr `json:"client_addr,omitzero"`
+
+	// UDPOnly and Timeout are a client's, for both ends' multipath.Config.
+	UDPOnly bool          `json:"udp_only,omitempty"`
+	Timeout time.Duration `json:"timeout_ns,omitempty"`
 }
+
+func (h hello) multipath() bool { return h.Protocol >= multipathProtocol }
 
 func (h hello) send(w io.Writer) error {
 	body, err := json.Marshal(h)
@@ -59,29 +79,43 @@ func (h hello) send(w io.Writer) error {
 }
 
 // readHello also returns the text that came before it.
-func readHello(r *bufio.Reader) (h hello, noise []byte, err error) {
-	if noise, err = skipPast(r, helloMark); err != nil {
-		return h, noise, err
+func readHello(r *bufio.Reader) (h hello, before []byte, err error) {
+	if before, err = skipPast(r, helloMark); err != nil {
+		return h, before, err
 	}
 	line, err := skipPastWithin(r, "\n", maxHelloBytes)
-	if errors.Is(err, errNoisy) {
-		return h, noise, fmt.Errorf("the peer's hello is over %d KiB", maxHelloBytes>>10)
+	if errors.Is(err, errTooMuchText) {
+		return h, before, fmt.Errorf("the peer's hello is over %d KiB", maxHelloBytes>>10)
 	}
 	if err != nil {
-		return h, noise, err
+		return h, before, err
 	}
 	if err := json.Unmarshal(line, &h); err != nil {
-		return hello{}, noise, fmt.Errorf("the peer's hello is malformed: %w", err)
+		return hello{}, before, fmt.Errorf("the peer's hello is malformed: %w", err)
 	}
-	if h.Error == "" && !h.NoSFTP && (len(h.Key) != ed25519.PublicKeySize || h.Port == 0) {
-		return hello{}, noise, errors.New("the peer's hello lacks a key or a port")
+	if h.Error == "" && !h.NoSFTP && (len(h.Key) != ed25519.PublicKeySize || h.Port == 0 && !h.multipath()) {
+		return hello{}, before, errors.New("the peer's hello lacks a key or a port")
 	}
-	return h, noise, nil
+	return h, before, nil
+}
+
+// findHello returns the first valid hello in text, and where it begins.
+func findHello(text []byte) (h hello, at int, found bool) {
+	for ; ; at++ {
+		skipped := bytes.Index(text[at:], []byte(helloMark))
+		if skipped < 0 {
+			return hello{}, 0, false
+		}
+		at += skipped
+		if h, _, err := readHello(bufio.NewReader(bytes.NewReader(text[at:]))); err == nil {
+			return h, at, true
+		}
+	}
 }
 
 // skipPast reads through mark, and returns what came before it or before an error.
 func skipPast(r *bufio.Reader, mark string) ([]byte, error) {
-	return skipPastWithin(r, mark, maxNoiseBytes)
+	return skipPastWithin(r, mark, maxScriptTextBytes)
 }
 
 func skipPastWithin(r *bufio.Reader, mark string, limit int) (text []byte, err error) {
@@ -95,7 +129,7 @@ func skipPastWithin(r *bufio.Reader, mark string, limit int) (text []byte, err e
 			return before, nil
 		}
 	}
-	return text, errNoisy
+	return text, errTooMuchText
 }
 
 // message has one field set.

@@ -2,131 +2,66 @@ package remote
 
 import (
 	"bufio"
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"io"
-	"net"
-	"net/netip"
 	"os"
 	"os/exec"
 	"runtime"
-	"strconv"
-	"strings"
+	"slices"
 	"syscall"
 	"time"
 
-	"github.com/xdpudt/xdpudt"
-	"github.com/xdpudt/xdpudt/internal/tool/printable"
-	"github.com/xdpudt/xdpudt/internal/tool/sshargs"
+	"golang.org/x/sys/unix"
 )
 
-// ServerCommand is the hidden command that runs the remote end.
-const ServerCommand = "ssh-remote"
-
 const (
-	// resolveWait is how long a slow name may hold up the address that the server gave.
-	resolveWait = 100 * time.Millisecond
 	// exitWait is how long a failing ssh is given to end, at each step.
 	exitWait = 2 * time.Second
-	// statusWait is how long the exit status may lag behind the end of the output.
-	statusWait = 20 * time.Second
+	// sshFailure is the exit status that ssh keeps for its own failures.
+	sshFailure = 255
+	// loginGraceTime is how long sshd allows for authentication, by default.
+	loginGraceTime = 2 * time.Minute
+	// sshReadBytes is what a pipe from ssh holds.
+	sshReadBytes = 64 << 10
+	// pollPeriod is for what gives no event.
+	pollPeriod = 20 * time.Millisecond
 )
 
 // ErrSSH means that ssh failed to log in, and has said why.
 var ErrSSH = errors.New("ssh could not log in")
 
-// Remote holds the settings that the remote end gets on its command line.
-type Remote struct {
-	Ports       Ports
-	Dev         string
-	Rate        xdpudt.BitRate
-	PeerTimeout time.Duration
-}
-
-func (r Remote) config(dev string) *xdpudt.Config {
-	// A meeting ends its own dials.
-	return &xdpudt.Config{Interface: dev, MaxRate: r.Rate, PeerTimeout: r.PeerTimeout, DialTimeout: time.Hour}
-}
-
-// Service is what the remote end is started for.
-type Service string
-
-// The services.
-const (
-	Shell Service = "shell"
-	SFTP  Service = "sftp"
-	Bench Service = "bench"
-)
-
-// Target says how to start the remote end.
-type Target struct {
-	Line     sshargs.Line
-	Settings sshargs.Settings
-	// Path is the remote xdpudt.
-	Path string
-	Remote
-}
-
-func (t Target) command(service Service) string {
-	words := []string{t.Path, ServerCommand, strconv.Itoa(Protocol), string(service), "--peer-timeout", t.PeerTimeout.String()}
-	if t.Ports.First != 0 {
-		words = append(words, "--ports", t.Ports.String())
-	}
-	if t.Dev != "" {
-		words = append(words, "--remote-dev", t.Dev)
-	}
-	if t.Rate != 0 {
-		words = append(words, "--bitrate", strconv.FormatFloat(float64(t.Rate), 'f', -1, 64))
-	}
-	for i, word := range words {
-		words[i] = sshargs.Quote(word)
-	}
-	return strings.Join(words, " ")
-}
-
-// login is a running ssh, whose remote end has said hello.
+// login is a running ssh, whose standard input and output are our pipes.
 type login struct {
-	ssh    *exec.Cmd
-	exited chan struct{}
-	in     *bufio.Reader
-	inPipe *os.File
-	out    *os.File
+	ssh *exec.Cmd
+	// log is nil if ssh writes its own messages.
+	log *sshLog
+	// authenticated is closed once ssh asks for no more passwords.
+	authenticated, exited chan struct{}
+
+	in       *bufio.Reader
+	inPipe   *os.File
+	out      *os.File
+	resolver *resolver
+	// server is the remote end's hello, once that has come.
 	server hello
-	named  chan []netip.Addr
 }
 
+// login starts ssh, to start the remote end.
 func (t Target) login(ctx context.Context, service Service) (*login, error) {
-	args := t.Line.Login("ns")
-	if t.Settings.On("stdinnull") { // which is for the command's input, not ours
-		args = append([]string{"-oStdinNull=no"}, args...)
+	var options []string
+	if t.settings.On("stdinnull") { // which is for the command's input, not ours
+		options = append(options, "-oStdinNull=no")
 	}
-	l := &login{ssh: exec.Command("ssh", append(args, t.command(service))...), exited: make(chan struct{}), named: make(chan []netip.Addr, 1)}
-	if err := l.start(); err != nil {
-		return nil, fmt.Errorf("%w (install OpenSSH's client)", err)
+	log := t.newSSHLog()
+	if log != nil {
+		options = append(options, log.options()...)
 	}
-	go func() { l.named <- t.resolve(ctx) }()
-	defer context.AfterFunc(ctx, func() { _ = l.inPipe.Close() })()
-
-	_, _ = io.WriteString(l.out, knock) // if ssh has gone, the read tells
-	var noise []byte
-	var err error
-	l.server, noise, err = readHello(l.in)
-	switch {
-	case ctx.Err() != nil:
-		err = context.Cause(ctx)
-	case errors.Is(err, io.EOF):
-		err = t.explain(l.await(statusWait), noise)
-	case err != nil:
-		err = fmt.Errorf("xdpudt did not start on %s: %w", t.Line.Host, err)
-	case l.server.Error != "":
-		err = fmt.Errorf("on %s: %s", t.Line.Host, printable.Line(l.server.Error))
-	default:
-		return l, nil
+	l := &login{ssh: t.SSH.Command(context.Background(), slices.Concat(options, t.loginLine(service).Plain)...), log: log, resolver: t.resolve(ctx)}
+	if log != nil {
+		l.ssh.Env = append(l.ssh.Env, log.padding()...)
 	}
-	l.kill()
-	return nil, err
+	return l, l.start()
 }
 
 func (l *login) start() error {
@@ -134,38 +69,80 @@ func (l *login) start() error {
 	if err != nil {
 		return err
 	}
-	defer stdin.Close()
 	in, stdout, err := os.Pipe()
 	if err != nil {
-		return errors.Join(err, out.Close())
+		return errors.Join(err, stdin.Close(), out.Close())
 	}
 	defer stdout.Close()
-	l.in, l.inPipe, l.out = bufio.NewReaderSize(in, 64<<10), in, out
-	l.ssh.Stdin, l.ssh.Stdout, l.ssh.Stderr, l.ssh.SysProcAttr = stdin, stdout, os.Stderr, diesWithUs()
+	l.in = bufio.NewReaderSize(in, sshReadBytes)
+	l.inPipe, l.out = in, out
+	l.authenticated, l.exited = make(chan struct{}), make(chan struct{})
+	l.ssh.Stdin, l.ssh.Stdout = stdin, stdout
+	l.ssh.Stderr, l.ssh.SysProcAttr = os.Stderr, diesWithUs()
+	stdinFD := stdin.Fd() // which makes it blocking
 	started := make(chan error)
-	go func() {
-		runtime.LockOSThread() // for it is this thread that ssh dies with
-		defer runtime.UnlockOSThread()
-		defer close(l.exited)
-		err := l.ssh.Start()
-		if started <- err; err == nil {
-			_ = l.ssh.Wait() // ProcessState has the outcome
-		}
-	}()
+	go l.run(started)
 	if err := <-started; err != nil {
-		return errors.Join(err, in.Close(), out.Close())
+		return errors.Join(fmt.Errorf("start ssh: %w", err), stdin.Close(), in.Close(), out.Close())
 	}
+	go func() {
+		defer stdin.Close()
+		l.watchAuthentication(stdinFD)
+	}()
 	return nil
 }
 
-// await closes ssh's input, and returns its exit status, or -1 if it has none in time.
-func (l *login) await(patience time.Duration) int {
+func (l *login) run(started chan<- error) {
+	runtime.LockOSThread() // for it is this thread that ssh dies with
+	defer runtime.UnlockOSThread()
+	defer close(l.exited)
+	// ssh makes our standard error non-blocking, and cannot undo that if it is killed.
+	if !isNonblocking(uintptr(unix.Stderr)) {
+		defer func() { _ = unix.SetNonblock(unix.Stderr, false) }()
+	}
+	err := l.ssh.Start()
+	if l.log != nil {
+		go l.log.relay(l.ssh.Process)
+		defer l.log.close()
+	}
+	started <- err
+	if err == nil {
+		_ = l.ssh.Wait() // ProcessState has the outcome
+	}
+}
+
+// watchAuthentication looks at ssh's standard input, which it makes
+// non-blocking as it opens the session. A ControlMaster does so too.
+func (l *login) watchAuthentication(stdin uintptr) {
+	for deadline := time.Now().Add(loginGraceTime); !isNonblocking(stdin) && time.Now().Before(deadline); {
+		select {
+		case <-time.After(pollPeriod):
+		case <-l.exited:
+			return
+		}
+	}
+	close(l.authenticated)
+}
+
+func isNonblocking(fd uintptr) bool {
+	flags, err := unix.FcntlInt(fd, unix.F_GETFL, 0)
+	return err == nil && flags&unix.O_NONBLOCK != 0
+}
+
+// status is that of an ssh that has exited.
+func (l *login) status() int {
+	if code := l.ssh.ProcessState.ExitCode(); code >= 0 {
+		return code
+	}
+	return sshFailure
+}
+
+// await closes ssh's input, and gives it time to end.
+func (l *login) await() {
 	_ = l.out.Close()
 	select {
 	case <-l.exited:
-		return l.ssh.ProcessState.ExitCode()
-	case <-time.After(patience):
-		return -1
+	case <-time.After(exitWait):
 	}
 }
 
@@ -182,63 +159,8 @@ func (l *login) leave(ctx context.Context) {
 
 func (l *login) kill() {
 	_ = l.ssh.Process.Signal(syscall.SIGTERM) // it may have ended
-	l.await(exitWait)
+	l.await()
 	_ = l.ssh.Process.Kill()
 	<-l.exited
 	_ = l.inPipe.Close()
-}
-
-// explain says why ssh ended before the remote end's hello.
-func (t Target) explain(status int, noise []byte) error {
-	cause := "is missing there, or too old to have `xdpudt ssh`, or this login may run only certain commands"
-	switch status {
-	case 255:
-		return ErrSSH
-	case -1:
-		return fmt.Errorf("ssh ended before xdpudt had started on %s", t.Line.Host)
-	case 126:
-		cause = "cannot be run there"
-	case 127:
-		cause = "was not found there"
-	}
-	if last := strings.TrimSpace(string(noise)); last != "" && status != 127 {
-		cause += fmt.Sprintf(" (the last output was %.200q)", last[strings.LastIndexByte(last, '\n')+1:])
-	}
-	return fmt.Errorf("%s: %s %s. Install this release of xdpudt on that host, or name it with --remote-path; plain ssh needs neither",
-		t.Line.Host, t.Path, cause)
-}
-
-// resolve returns the addresses of the name that ssh connects to, if it has any here.
-func (t Target) resolve(ctx context.Context) []netip.Addr {
-	name := cmp.Or(t.Settings["hostname"], t.Line.Host[strings.LastIndexByte(t.Line.Host, '@')+1:])
-	if addr, err := netip.ParseAddr(name); err == nil {
-		return []netip.Addr{addr}
-	}
-	family := map[string]string{"inet": "4", "inet6": "6"}[t.Settings["addressfamily"]]
-	addrs, _ := net.DefaultResolver.LookupNetIP(ctx, "ip"+family, name) // only a jump host may know it
-	return addrs
-}
-
-// addrs yields each address at which the server may be.
-func (l *login) addrs() <-chan netip.Addr {
-	found := make(chan netip.Addr, maxAddrs+2)
-	go func() {
-		var early netip.Addr
-		for timeout := time.After(resolveWait); ; {
-			select {
-			case <-timeout:
-				for _, early = range serverAddrs(l.server.Addr, nil) {
-					found <- early
-				}
-			case named := <-l.named:
-				for _, addr := range serverAddrs(l.server.Addr, named) {
-					if addr != early {
-						found <- addr
-					}
-				}
-				return
-			}
-		}
-	}()
-	return found
 }

@@ -44,16 +44,26 @@ var errNoPort = errors.New("in use or reserved: widen --ports")
 
 // listen takes a free port of the range. It begins at random, since many ends
 // may start at once.
-func (p Ports) listen(host string, cfg *xdpudt.Config) (*xdpudt.Listener, error) {
+func (p Ports) listen(host string, cfg *xdpudt.Config) (*port, error) {
 	count := int(p.Last-p.First) + 1
 	start := rand.N(count)
 	for i := range count {
-		l, err := xdpudt.Listen(net.JoinHostPort(host, strconv.Itoa(int(p.First)+(start+i)%count)), cfg)
+		taken, err := openPort(net.JoinHostPort(host, strconv.Itoa(int(p.First)+(start+i)%count)), cfg)
 		if !errors.Is(err, syscall.EADDRINUSE) && !errors.Is(err, syscall.EACCES) || p.First == 0 {
-			return l, err
+			return taken, err
 		}
 	}
 	return nil, fmt.Errorf("UDP ports %v are all %w", &p, errNoPort)
 }
 
-func portOf(l *xdpudt.Listener) uint16 { return l.Addr().(*net.UDPAddr).AddrPort().Port() }
+func openPort(addr string, cfg *xdpudt.Config) (*port, error) {
+	endpoint, err := xdpudt.Open(addr, cfg)
+	if err != nil {
+		return nil, err
+	}
+	listener, err := endpoint.Listen()
+	if err != nil {
+		return nil, errors.Join(err, endpoint.Close())
+	}
+	return &port{endpoint, listener}, nil
+}

@@ -11,6 +11,7 @@ import (
 	"reflect"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/xdpudt/xdpudt/internal/tool/mux"
 	"github.com/xdpudt/xdpudt/internal/tool/secure"
@@ -23,9 +24,9 @@ func FuzzHello(f *testing.F) {
 	f.Add(helloMark + `{"error":"no"}` + "\n")
 	f.Add(helloMark + `{"key":"AAAA","port":1}` + "\n")
 	f.Fuzz(func(t *testing.T, text string) {
-		h, noise, err := readHello(bufio.NewReader(strings.NewReader(text)))
-		if !strings.HasPrefix(text, string(noise)) {
-			t.Errorf("the noise is %q", noise)
+		h, before, err := readHello(bufio.NewReader(strings.NewReader(text)))
+		if !strings.HasPrefix(text, string(before)) {
+			t.Errorf("the text before it is %q", before)
 		}
 		if err != nil || h.Error != "" || h.NoSFTP {
 			return
@@ -51,7 +52,7 @@ func FuzzMessage(f *testing.F) {
 
 func TestLimits(t *testing.T) {
 	for want, text := range map[string]string{
-		"4 MiB of other text": strings.Repeat("x", maxNoiseBytes+1) + helloMark,
+		"4 MiB of other text": strings.Repeat("x", maxScriptTextBytes+1) + helloMark,
 		"hello is over 4 KiB": helloMark + strings.Repeat(" ", maxHelloBytes+1) + "\n",
 	} {
 		if _, _, err := readHello(bufio.NewReader(strings.NewReader(text))); err == nil || !strings.Contains(err.Error(), want) {
@@ -94,12 +95,80 @@ func TestPorts(t *testing.T) {
 	}
 }
 
-func TestSFTPKeepsTheOptionsOfSSHD(t *testing.T) {
-	path := filepath.Join(t.TempDir(), "sshd_config")
-	if err := os.WriteFile(path, []byte("#Subsystem sftp no\nsubsystem\tsftp /opt/sftp -u 027\n"), 0o600); err != nil {
-		t.Fatal(err)
+func TestSSHDCommandLine(t *testing.T) {
+	for line, want := range map[string]string{ // nothing means that we cannot tell
+		"/usr/sbin/sshd -D":                              "/etc/ssh/sshd_config",
+		"/usr/sbin/sshd -D -oCiphers=a -o SetEnv A=b":    "/etc/ssh/sshd_config",
+		"/opt/sshd -Def /a -p 22":                        "/a",
+		"/usr/sbin/sshd -f/a -f /b":                      "/b",
+		"/opt/sshd -D":                                   "",
+		"/usr/sbin/sshd -f relative":                     "",
+		"/usr/sbin/sshd -f /a name":                      "",
+		"/usr/sbin/sshd -o Subsystem sftp internal-sftp": "",
+		"/usr/sbin/sshd -Dosubsystem=sftp x":             "",
+	} {
+		if got, err := parseSSHDCommand(line); got.path != want || (err == nil) != (want != "") {
+			t.Errorf("%s: got %q, %v", line, got.path, err)
+		}
 	}
-	if got := sftpCommand(path); got != "/opt/sftp -u 027" {
-		t.Errorf("got %q", got)
+}
+
+func TestSFTPHasTheOptionsOfSSHDOrNone(t *testing.T) {
+	const plain, readOnly = "Subsystem sftp internal-sftp\n", "Subsystem sftp internal-sftp -R\n"
+	for _, c := range []struct{ main, included, want string }{
+		{"#Subsystem sftp no\nsubsystem\tsftp /opt/sftp -u 027 # why\r\n", "", "/opt/sftp -u 027"},
+		{"Subsystem = sftp internal-sftp -R", "", "internal-sftp -R"},
+		{"Include DIR/none/*.conf DIR/*.conf\n" + plain, readOnly, "internal-sftp -R"},
+		{"Include DIR/a.conf\n" + plain, "Match User a\nX11Forwarding no\n", "internal-sftp"},
+		{"Match User a\nMatch all\n" + plain, "", "internal-sftp"},
+		{plain + "Match User a\n" + readOnly, "", ""},
+		{plain + "Match User a\nInclude DIR/*.conf", "Match all\n" + readOnly, ""},
+		{`Subsystem sftp internal-sftp -d "a b"`, "", ""},
+		{"Include DIR/*/a.conf\n" + plain, "", ""},
+		{"Include DIR/*.conf\n" + plain, "Include DIR/*.conf", ""},
+		{"Subsystem other internal-sftp", "", ""},
+	} {
+		dir := t.TempDir()
+		for name, text := range map[string]string{"main": c.main, "a.conf": c.included, ".hidden.conf": plain} {
+			if err := os.WriteFile(filepath.Join(dir, name), []byte(strings.ReplaceAll(text, "DIR", dir)), 0o600); err != nil {
+				t.Fatal(err)
+			}
+		}
+		config := sshdConfig{path: filepath.Join(dir, "main"), loaded: time.Now().Add(time.Hour)}
+		if words, err := config.sftp(); strings.Join(words, " ") != c.want || (err == nil) != (c.want != "") {
+			t.Errorf("%q with %q: got %q, %v", c.main, c.included, words, err)
+		}
+		config.loaded = time.Now().Add(-time.Hour)
+		if words, err := config.sftp(); err == nil {
+			t.Errorf("got %q from a file that sshd has not read", words)
+		}
+	}
+}
+
+func TestFindUser(t *testing.T) {
+	const passwd = "root:x:0:0::/root:/bin/sh\ntoor:x:0:0::/t:/bin/csh\nmac:*:501:20::0:0:A:/Users/m:/bin/zsh\n"
+	for _, c := range []struct {
+		name string
+		uid  int
+		want passwdEntry
+	}{{"toor", 0, passwdEntry{"/t", "/bin/csh"}}, {"", 501, passwdEntry{"/Users/m", "/bin/zsh"}}, {"root", 501, passwdEntry{}}} {
+		if got, found := findUser(passwd, c.name, c.uid); got != c.want || found != (c.want != passwdEntry{}) {
+			t.Errorf("%+v: got %v, %v", c, got, found)
+		}
+	}
+}
+
+func TestChooseLocalAddr(t *testing.T) {
+	addr := netip.MustParseAddr
+	addrs := []netip.Addr{addr("fe80::1%eth0"), addr("198.18.0.1"), addr("198.18.0.2"), addr("fd00::1")}
+	for want, server := range map[string]hello{
+		"198.18.0.2":   {ClientAddr: addr("198.18.0.2"), Addr: addr("198.19.0.1")},
+		"198.18.0.1":   {ClientAddr: addr("198.19.9.9"), Addr: addr("198.19.0.1")},
+		"fd00::1":      {ClientAddr: addr("fd09::9"), Addr: addr("fd01::1")},
+		"fe80::1%eth0": {ClientAddr: addr("fe80::1%there")},
+	} {
+		if got := chooseLocalAddr(addrs, server); got != addr(want) {
+			t.Errorf("%+v: got %v, want %s", server, got, want)
+		}
 	}
 }

@@ -35,16 +35,28 @@ type Report struct {
 	// Elapsed includes the login.
 	Elapsed                  time.Duration
 	SentBytes, ReceivedBytes int64
-	// overUDP is false if all went through ssh. The rest is then unset.
-	overUDP       bool
+	// sshShare is the part of the data that ssh carried, from 0 to 1.
+	sshShare float64
+	// noUDP says why there was no connection over UDP. The rest is then unset.
+	noUDP         string
 	rtt           time.Duration
 	local, remote view
 }
 
 func (s *session) report(end *exit) (r Report) {
 	r.SentBytes, r.ReceivedBytes = s.mux.Bytes()
-	if conn := s.conn.Load(); conn != nil && end != nil {
-		r.overUDP, r.rtt, r.local, r.remote = true, conn.Raw.Stats().MinRTT, viewOf(conn), end.View
+	conn := s.conn.Load()
+	switch {
+	case s.login.server.NoPort:
+		r.noUDP = "no UDP port was free"
+	case conn == nil || end == nil:
+		r.noUDP = "UDP is blocked"
+	default:
+		r.rtt = conn.Raw.Stats().MinRTT
+		r.local, r.remote = viewOf(conn), end.View
+		if overUDP, overSSH := s.bytesByPath(); overSSH >= bulkBytes {
+			r.sshShare = float64(overSSH) / float64(overUDP+overSSH)
+		}
 	}
 	return r
 }
@@ -54,12 +66,14 @@ func (r Report) Lines() []string {
 	rate := 8 * float64(max(r.SentBytes, r.ReceivedBytes)) / r.Elapsed.Seconds()
 	totals := fmt.Sprintf("sent %s and received %s in %.2f s, %s",
 		units.FormatSize(r.SentBytes), units.FormatSize(r.ReceivedBytes), r.Elapsed.Seconds(), units.FormatRate(rate))
-	if !r.overUDP {
-		return []string{totals, "bottleneck: ssh, which carried the data because UDP is blocked"}
+	if r.noUDP != "" {
+		return []string{totals, "bottleneck: ssh, which carried the data because " + r.noUDP}
 	}
-	busier, other, from, to := r.local, r.remote, "local", "remote"
+	busier, other := r.local, r.remote
+	from, to := "local", "remote"
 	if r.ReceivedBytes > r.SentBytes {
-		busier, other, from, to = other, busier, to, from
+		busier, other = other, busier
+		from, to = to, from
 	}
 	link := map[bool]string{false: "kernel UDP", true: "AF_XDP"}
 	path := fmt.Sprintf("%s here and %s there, RTT %s, %.2f%% lost",
@@ -78,6 +92,12 @@ func (r Report) Lines() []string {
 		bottleneck = "the rate cap (--bitrate)"
 	case xdpudt.LimitCPU:
 		bottleneck = "the " + from + " host's CPU"
+	}
+	switch {
+	case r.sshShare > 0.5:
+		bottleneck = fmt.Sprintf("ssh, which carried %.0f%% of the data because UDP was slower or cut", 100*r.sshShare)
+	case r.sshShare > 0:
+		totals += fmt.Sprintf(", %.1f%% through ssh", 100*r.sshShare)
 	}
 	return []string{totals, path, "bottleneck: " + bottleneck}
 }

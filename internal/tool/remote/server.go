@@ -7,13 +7,14 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"iter"
 	"net/netip"
 	"os"
 	"strconv"
 	"sync"
-	"sync/atomic"
 
 	"github.com/xdpudt/xdpudt"
+	"github.com/xdpudt/xdpudt/internal/tool/multipath"
 	"github.com/xdpudt/xdpudt/internal/tool/mux"
 	"github.com/xdpudt/xdpudt/internal/tool/secure"
 )
@@ -23,35 +24,41 @@ type Server struct {
 	Remote
 	// Bench serves one test on l, to the holder of the key that id pins.
 	Bench func(ctx context.Context, l *xdpudt.Listener, cfg *xdpudt.Config, id *secure.Identity) error
-	// Warn tells the user something.
-	Warn func(format string, args ...any)
+	Warn  Warner
 }
 
 // Run serves until the client has left, or ctx ends. The client reports what
 // goes wrong before the hello, and the loss of the connection.
 func (s *Server) Run(ctx context.Context, protocol string, service Service) error {
-	refuse := func(err error) error { return hello{Error: err.Error()}.send(os.Stdout) }
-	if protocol != strconv.Itoa(Protocol) || service != Shell && service != SFTP && service != Bench {
-		return refuse(errors.New("xdpudt is older than the client's: install the same release at both ends"))
+	if protocol != strconv.Itoa(baseProtocol) || service != Shell && service != SFTP && service != Bench {
+		return hello{Error: "xdpudt is older than the client's: install the same release at both ends"}.send(os.Stdout)
 	}
-	var sftp string
-	if service == SFTP {
-		if sftp = sftpCommand(sshdConfig); sftp == "" {
-			return hello{NoSFTP: true}.send(os.Stdout)
-		}
+	key := secure.NewKey()
+	own := hello{Protocol: multipathProtocol, Key: key.Public()}
+	own.ClientAddr, own.Addr = parseConnection(os.Getenv("SSH_CONNECTION"))
+	user, sftp, unlike := prepare(service)
+	if unlike != nil {
+		own.HandOver, own.NoSFTP = unlike.Error(), service == SFTP
+	}
+	if own.NoSFTP {
+		return own.send(os.Stdout)
 	}
 	cfg := s.config(s.Dev)
-	listener, err := s.Ports.listen("", cfg)
-	if err != nil {
-		return refuse(err)
+	port, err := s.Ports.listen("", cfg)
+	switch {
+	case err == nil:
+		defer port.Close()
+		own.Port = port.number()
+	case errors.Is(err, errNoPort) && service != Bench:
+		own.Error, own.NoPort = err.Error(), true
+	default:
+		return hello{Error: err.Error()}.send(os.Stdout)
 	}
-	defer listener.Endpoint().Close()
-
-	clientAddr, ownAddr := parseConnection(os.Getenv("SSH_CONNECTION"))
-	key, in := secure.NewKey(), bufio.NewReaderSize(os.Stdin, 64<<10)
-	if err := (hello{Key: key.Public(), Port: portOf(listener), Addr: ownAddr}).send(os.Stdout); err != nil {
+	if err := own.send(os.Stdout); err != nil {
 		return err
 	}
+
+	in := bufio.NewReaderSize(os.Stdin, sshReadBytes)
 	client, err := awaitHello(ctx, in)
 	if errors.Is(err, io.EOF) {
 		return nil
@@ -70,13 +77,36 @@ func (s *Server) Run(ctx context.Context, protocol string, service Service) erro
 			_, _ = io.Copy(io.Discard, in) // however it ends, the client has left
 			stop()
 		}()
-		return s.Bench(ctx, listener, cfg, id)
+		return s.Bench(ctx, port.listener, cfg, id)
 	}
-	addrs := make(chan netip.Addr, 1)
-	if clientAddr.IsValid() {
-		addrs <- clientAddr
+	job, err := newJob(user, sftp.program)
+	if err != nil {
+		return err
 	}
-	return s.serveCommand(ctx, in, meeting{listener, id, addrs, client.Port, isChosen}, sftp)
+	job.quiet = service == SFTP
+	return s.serveJob(ctx, in, client, job, sftp.command, connector{port, id, only(own.ClientAddr), client.Port, isChosen})
+}
+
+// prepare returns an error if we would not provide the service as sshd does.
+func prepare(service Service) (user account, sftp subsystem, err error) {
+	if service == Bench {
+		return user, sftp, nil
+	}
+	user, err = currentAccount()
+	if err == nil && service == SFTP {
+		sftp, err = findSFTP()
+	}
+	return user, sftp, err
+}
+
+func only(addr netip.Addr) func(context.Context) iter.Seq[netip.Addr] {
+	return func(context.Context) iter.Seq[netip.Addr] {
+		return func(yield func(netip.Addr) bool) {
+			if addr.IsValid() {
+				yield(addr)
+			}
+		}
+	}
 }
 
 func awaitHello(ctx context.Context, in *bufio.Reader) (hello, error) {
@@ -95,19 +125,14 @@ func awaitHello(ctx context.Context, in *bufio.Reader) (hello, error) {
 	}
 }
 
-// serveCommand runs the client's command, or instead if that is not empty.
-func (s *Server) serveCommand(ctx context.Context, in io.Reader, meet meeting, instead string) error {
-	job, err := newJob()
-	if err != nil {
-		return err
-	}
-	trying, giveUp := context.WithCancel(ctx)
+// serveJob runs the client's command, or instead if that is not empty.
+func (s *Server) serveJob(ctx context.Context, in io.Reader, client hello, job *job, instead string, udp connector) error {
+	firstAttempt, giveUp := context.WithCancel(ctx)
 	defer giveUp()
 	commands := make(chan string, 1)
-	m := mux.Start(ctx, mux.Config{
-		SlowIn: in, SlowOut: os.Stdout, SlowBitsPerSecond: float64(s.Rate),
-		Sinks: [3]io.WriteCloser{mux.Stdin: job.stdin},
-		Message: func(body []byte) error {
+	c := startChannels(ctx, client,
+		multipath.Config{SSHIn: in, SSHOut: os.Stdout, BitsPerSecond: float64(s.Rate), UDPOnly: client.UDPOnly, Timeout: client.Timeout},
+		mux.Config{Sinks: sinks{mux.Stdin: job.stdin}, Message: func(body []byte) error {
 			msg, err := parseMessage(body)
 			if msg.GiveUp {
 				giveUp()
@@ -116,17 +141,12 @@ func (s *Server) serveCommand(ctx context.Context, in io.Reader, meet meeting, i
 				commands <- string(msg.Run)
 			}
 			return err
-		},
-	})
-	var conn atomic.Pointer[secure.Conn]
-	go func() {
-		if c := meet.hold(trying); c != nil {
-			warnOfDetour(s.Warn, c, s.Dev)
-			conn.Store(c)
-			m.Attach(c)
-		}
-	}()
+		}})
+	if udp.port != nil && client.Port != 0 {
+		go s.keepConnected(ctx, firstAttempt, c, udp)
+	}
 
+	m := c.mux
 	select {
 	case command := <-commands:
 		if err := job.start(cmp.Or(instead, command)); err != nil {
@@ -142,11 +162,32 @@ func (s *Server) serveCommand(ctx context.Context, in io.Reader, meet meeting, i
 		output.Go(func() { m.Send(mux.Stderr, job.stderr) })
 		status := job.wait()
 		// As with sshd, a child in the background keeps the session while it keeps the output.
-		if output.Wait(); m.Err() == nil {
+		output.Wait()
+		if m.Err() == nil {
 			job.release()
-			m.SendMessage(message{Exit: &exit{status, viewOf(conn.Load())}}.encode())
+			m.SendMessage(message{Exit: &exit{status, viewOf(c.conn.Load())}}.encode())
 		}
 	}()
 	<-m.Done()
 	return nil
+}
+
+// keepConnected looks for the client over UDP, and again whenever it asks.
+func (s *Server) keepConnected(ctx, firstAttempt context.Context, c *channels, udp connector) {
+	if conn := udp.connect(firstAttempt); conn != nil {
+		s.Warn.ofKernelUDP(conn, s.Dev)
+		c.attach(conn)
+	}
+	for c.paths != nil {
+		select {
+		case <-c.paths.DialRequested():
+		case <-ctx.Done():
+			return
+		}
+		attempt, stop := context.WithTimeout(ctx, redialTime)
+		if conn := udp.connect(attempt); conn != nil {
+			c.attach(conn)
+		}
+		stop()
+	}
 }

@@ -2,8 +2,10 @@ package remote
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"os"
+	"time"
 
 	"golang.org/x/sys/unix"
 	"golang.org/x/term"
@@ -20,16 +22,27 @@ type stdio struct {
 
 func newStdio(fd int) *stdio { return &stdio{fd: fd, terminal: term.IsTerminal(fd)} }
 
+// failure returns what kept output from being written, other than a closed pipe.
+func (s *stdio) failure() error {
+	if s.err != nil {
+		return fmt.Errorf("write %s: %w", os.Stdout.Name(), s.err)
+	}
+	return nil
+}
+
 // Stderr is standard error for use while ssh runs.
 func Stderr() io.Writer { return &stdio{fd: unix.Stderr} }
 
-func (s *stdio) await(event int16) {
+// ready reports whether the event, or an error, came in time. A negative timeout is none.
+func (s *stdio) ready(event int16, timeout time.Duration) bool {
 	for {
-		if _, err := unix.Poll([]unix.PollFd{{Fd: int32(s.fd), Events: event}}, -1); !errors.Is(err, unix.EINTR) {
-			return
+		if n, err := unix.Poll([]unix.PollFd{{Fd: int32(s.fd), Events: event}}, int(timeout.Milliseconds())); !errors.Is(err, unix.EINTR) {
+			return n != 0
 		}
 	}
 }
+
+func (s *stdio) await(event int16) { s.ready(event, -time.Millisecond) }
 
 func (s *stdio) Read(p []byte) (int, error) {
 	// To read a terminal stops a background job, so wait until something is typed.

@@ -10,4 +10,5 @@ import (
 // Here ssh learns of our death from the end of its input.
 func diesWithUs() *syscall.SysProcAttr { return nil }
 
-func widen(*os.File) {}
+// resizePipe returns the most that a pipe holds on macOS and the BSDs.
+func resizePipe(*os.File, int) int { return 64 << 10 }

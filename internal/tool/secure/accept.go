@@ -12,10 +12,10 @@ import (
 )
 
 // maxHandshakes bounds those in progress. One more ends the oldest, so idle
-// strangers cannot keep the peer out.
+// connections cannot keep the peer out.
 const maxHandshakes = 256
 
-var errCrowded = errors.New("too many others connected meanwhile")
+var errTooManyHandshakes = errors.New("too many others connected meanwhile")
 
 // Serve calls admit for each peer of l that has the key, and refused for each
 // other, until ctx or l ends. Handshakes run side by side, and so do the calls.
@@ -36,7 +36,7 @@ func (id *Identity) Serve(ctx context.Context, l *xdpudt.Listener, admit func(*C
 		mu.Lock()
 		place := pending.PushBack(cancel)
 		if pending.Len() > maxHandshakes {
-			pending.Remove(pending.Front()).(context.CancelCauseFunc)(errCrowded)
+			pending.Remove(pending.Front()).(context.CancelCauseFunc)(errTooManyHandshakes)
 		}
 		mu.Unlock()
 		handshakes.Go(func() {

@@ -28,19 +28,28 @@ type Conn struct {
 
 func (c *Conn) Read(p []byte) (int, error) { return c.tls.Read(p) }
 
-// Write hands on many records at once. Singly, each would end in a short packet
-// and cost the transport a turn.
+// Write hands on many records at once. One at a time, each would end in a short
+// packet and wake the transport.
 func (c *Conn) Write(p []byte) (n int, err error) {
 	for n < len(p) {
 		batch := p[n:min(n+batchBytes, len(p))]
-		c.records.hold()
-		_, err = c.tls.Write(batch)
-		if flushErr := c.records.release(); err != nil || flushErr != nil {
-			return n, errors.Join(err, flushErr)
+		if err := c.WriteBuffers(batch); err != nil {
+			return n, err
 		}
 		n += len(batch)
 	}
 	return n, nil
+}
+
+// WriteBuffers hands on the records of all the buffers in one write.
+func (c *Conn) WriteBuffers(buffers ...[]byte) (err error) {
+	c.records.hold()
+	for _, b := range buffers {
+		if _, err = c.tls.Write(b); err != nil {
+			break
+		}
+	}
+	return errors.Join(err, c.records.release())
 }
 
 // ReadFrom sends what r holds, in whole batches if r gives as much.

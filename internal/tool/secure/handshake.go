@@ -78,14 +78,14 @@ func (id *Identity) Server(ctx context.Context, raw *xdpudt.Conn) (*Conn, error)
 func (id *Identity) handshake(ctx context.Context, raw *xdpudt.Conn, role func(net.Conn, *tls.Config) *tls.Conn) (*Conn, error) {
 	limited, cancel := context.WithTimeout(ctx, handshakeTimeout)
 	defer cancel()
-	spare := context.AfterFunc(limited, func() { _ = raw.Abort() })
+	cancelAbort := context.AfterFunc(limited, func() { _ = raw.Abort() })
 	c := &Conn{Conn: raw, Raw: raw, records: &records{Conn: raw}}
 	c.tls = role(c.records, id.config)
 	err := c.tls.Handshake()
-	if err == nil && spare() {
+	if err == nil && cancelAbort() {
 		return c, nil
 	}
-	// An empty stream is clear text too, and its sender waits for our word.
+	// An empty stream is clear text too, and its sender waits for our answer.
 	if c.records.clear || !c.records.heard && errors.Is(err, errCut) {
 		_, _ = raw.Write([]byte(Refusal)) // a courtesy
 		err = ErrNoKey

@@ -77,15 +77,15 @@ func listen(t *testing.T, id *Identity) (dial func() *xdpudt.Conn, accepted <-ch
 }
 
 func TestBothEndsArePinned(t *testing.T) {
-	client, server, stranger := NewKey(), NewKey(), NewKey()
+	client, server, third := NewKey(), NewKey(), NewKey()
 	dial, accepted, refusals := listen(t, must(Pin(server, client.Public())))
-	if _, err := must(Pin(client, stranger.Public())).Client(t.Context(), dial()); !errors.Is(err, ErrWrongKey) {
+	if _, err := must(Pin(client, third.Public())).Client(t.Context(), dial()); !errors.Is(err, ErrWrongKey) {
 		t.Errorf("a client that expects another server: %v", err)
 	}
 	// This one knows the server's public key, and is refused only after its own part is done.
-	if c, err := must(Pin(stranger, server.Public())).Client(t.Context(), dial()); err == nil {
+	if c, err := must(Pin(third, server.Public())).Client(t.Context(), dial()); err == nil {
 		if n, err := c.Read(make([]byte, 1)); err == nil {
-			t.Errorf("a stranger read %d bytes", n)
+			t.Errorf("a third party read %d bytes", n)
 		}
 	}
 	for range 2 {

@@ -108,6 +108,12 @@ func (l Line) Login(without string) []string {
 	return append(words, "--", l.Host)
 }
 
+// Running returns the same login with another command, and without the options
+// that have the given letters.
+func (l Line) Running(command, without string) Line {
+	return Parse(append(l.Login(without), command), func(string) bool { return false })
+}
+
 // Words splits text at white space, except inside single or double quotes.
 func Words(text string) ([]string, error) {
 	var (

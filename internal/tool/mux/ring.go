@@ -5,12 +5,12 @@ import (
 	"sync"
 )
 
-// spoolBytes is how far one stream's reader may fall behind before it holds up
-// the others. It is more than the slow channel's credit, and than ssh's window.
-const spoolBytes = windowBytes + creditBytes
+// ringBytes is how far one stream's reader may fall behind before it holds up
+// the others. It is more than the control channel's credit, and than ssh's window.
+const ringBytes = windowBytes + creditBytes
 
-// spool is a ring of bytes between one goroutine that fills it and one that drains it.
-type spool struct {
+// ringBuffer is a ring of bytes between one goroutine that fills it and one that drains it.
+type ringBuffer struct {
 	mu      sync.Mutex
 	changed sync.Cond
 	ring    []byte
@@ -20,14 +20,14 @@ type spool struct {
 	ended, whole bool
 }
 
-func newSpool() *spool {
-	s := new(spool)
+func newRing() *ringBuffer {
+	s := new(ringBuffer)
 	s.changed.L = &s.mu
 	return s
 }
 
 // fill reads n bytes from r, as there is room for them.
-func (s *spool) fill(r io.Reader, n int) error {
+func (s *ringBuffer) fill(r io.Reader, n int) error {
 	for n > 0 {
 		room := s.room()
 		got, err := io.ReadFull(r, room[:min(n, len(room))])
@@ -43,11 +43,11 @@ func (s *spool) fill(r io.Reader, n int) error {
 	return nil
 }
 
-func (s *spool) room() []byte {
+func (s *ringBuffer) room() []byte {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.ring == nil {
-		s.ring = make([]byte, spoolBytes)
+		s.ring = make([]byte, ringBytes)
 	}
 	for s.held == len(s.ring) {
 		s.changed.Wait()
@@ -59,7 +59,7 @@ func (s *spool) room() []byte {
 	return s.ring[end:min(end+len(s.ring)-s.held, len(s.ring))]
 }
 
-func (s *spool) end(whole bool) {
+func (s *ringBuffer) end(whole bool) {
 	s.mu.Lock()
 	if !s.ended {
 		s.ended, s.whole = true, whole
@@ -70,10 +70,10 @@ func (s *spool) end(whole bool) {
 
 // next lets go of the bytes that it last returned, of which there were done,
 // and waits for more. It returns none at the end.
-func (s *spool) next(done int) []byte {
+func (s *ringBuffer) next(done int) []byte {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.start, s.held = (s.start+done)%spoolBytes, s.held-done
+	s.start, s.held = (s.start+done)%ringBytes, s.held-done
 	s.changed.Signal()
 	for s.held == 0 && !s.ended {
 		s.changed.Wait()
