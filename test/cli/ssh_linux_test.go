@@ -89,13 +89,13 @@ func TestSSHCarriesRsyncGitAndScpUnseen(t *testing.T) {
 		}
 	})
 	s.write(".bashrc", "echo Welcome; printf 'no newline'\n")
-	equal(t, "output", s.sh(`
+	output := s.sh(`
 		mkdir -p 'tree/a b' && cd tree
 		seq -f 'confidential %g' 200000 >text
 		touch -- -n $'new\nline' $'\xff\xfe' '$(x)*' "a b/it's confidential"
 		ln -s nowhere soft; ln text hard; truncate -s 2M sparse; echo end >>sparse
 		cd ..
-		export RSYNC_RSH='xdpudt ssh' GIT_SSH_COMMAND='xdpudt ssh'
+		export RSYNC_RSH='xdpudt ssh' GIT_SSH_COMMAND='xdpudt ssh' XDPUDT_SSH_OPTIONS+=' --no-fallback'
 		rsync -aHS tree/ 'far:pushed tree/'
 		rsync -aHS 'tester@far:pushed tree/' pulled/
 		diff -r --no-dereference tree pulled
@@ -112,7 +112,8 @@ func TestSSHCarriesRsyncGitAndScpUnseen(t *testing.T) {
 		git -C one -c user.name=t -c user.email=t@example.net commit -qm confidential
 		git -C one push -q origin HEAD:main
 		git clone -q "ssh://far:2222$HOME/repo" two
-		cmp tree/text two/text`).exits(0).output(), "")
+		cmp tree/text two/text`).exits(0).output()
+	equal(t, "output", strings.ReplaceAll(output, `xdpudt: left out of the output, as it came before the command on far: "Welcome\nno newline"`+"\n", ""), "")
 	equal(t, "packets with content in clear text", sightings.Load(), 0)
 	if udpBytes.Load() < 15e6 || otherBytes.Load() > 1e6 {
 		t.Errorf("%d bytes went by UDP and %d otherwise", udpBytes.Load(), otherBytes.Load())
@@ -133,10 +134,10 @@ func TestRsyncResumesAfterAKill(t *testing.T) {
 		info, err := parts[0].Info()
 		return err == nil && info.Size() > 0
 	})
-	must(t, syscall.Kill(s.leftIn(s.lab.A)["xdpudt"], syscall.SIGKILL))
+	s.signal(s.lab.A, "xdpudt", syscall.SIGKILL)
 	<-rsync.exited
 	s.awaitNothingLeft()
-	s.sh("rsync --stats -e 'xdpudt ssh --stats' large far:to/; cmp large to/large").exits(0, `Matched data: [1-9]`, `xdpudt: sent .* MiB`, `xdpudt: bottleneck: the`)
+	s.sh("rsync --stats -e 'xdpudt ssh --stats --no-fallback' large far:to/; cmp large to/large").exits(0, `Matched data: [1-9]`, `xdpudt: sent .* MiB`, `xdpudt: bottleneck: the`)
 }
 
 func TestSSHEndsDieTogether(t *testing.T) {
@@ -161,7 +162,7 @@ func TestSSHEndsDieTogether(t *testing.T) {
 		p.cmd.Stdin = zeros
 		p.start().await("up")
 		must(t, zeros.Close())
-		must(t, syscall.Kill(s.leftIn(c.host)[c.victim], c.signal))
+		s.signal(c.host, c.victim, c.signal)
 		p.exits(c.status)
 		s.awaitNothingLeft()
 	}
@@ -184,10 +185,7 @@ func TestSSHFindsAWay(t *testing.T) {
 		t.Helper()
 		equal(t, args, s.sh("seq 100000 | xdpudt ssh --no-fallback "+args+" wc -l").exits(0).output(), "100000\n")
 	}
-	nft := func(h *netlab.Host, rules string) {
-		_, err := h.Command(t.Context(), testenv.NeedProgram(t, "nft", "nftables"), "flush ruleset; "+rules)
-		must(t, err)
-	}
+	nft := func(h *netlab.Host, rules string) { s.nft(h, "flush ruleset; "+rules) }
 	overUDP(lab.B.IPv6.String())
 	overUDP("-o ControlMaster=auto -o ControlPersist=60 -S master far")
 	overUDP("-S master far")
@@ -214,11 +212,11 @@ func TestSSHFindsAWay(t *testing.T) {
 	s.sh("xdpudt bench -c far --ssh --connect-timeout 300").exits(1, "UDP does not get through .* --ports")
 }
 
-func TestSSHStrangerGetsNothing(t *testing.T) {
+func TestSSHGivesOtherPeersNothing(t *testing.T) {
 	t.Parallel()
 	lab := testenv.Pair(t, netlab.Options{})
 	s := newSSHSite(t, lab, "bash")
-	// The real client is kept out until the strangers have been.
+	// The real client is kept out until the others have tried.
 	s.block(lab.B, "udp sport 9000")
 	s.block(lab.A, "udp dport 9000")
 	client := s.run("xdpudt", "ssh", "--no-fallback", "--ports", "9000", "far", "echo secret").start()
@@ -227,11 +225,10 @@ func TestSSHStrangerGetsNothing(t *testing.T) {
 	s.sh("echo hello there | xdpudt send "+port).exits(1, "requires a key")
 	idle := s.run("xdpudt", "recv", port).start()
 	for _, h := range lab.Hosts {
-		_, err := h.Command(t.Context(), "nft", "flush ruleset")
-		must(t, err)
+		s.nft(h, "flush ruleset")
 	}
 	equal(t, "the client's output", client.exits(0).output(), "secret\n")
-	equal(t, "what the idle stranger got", idle.exits(1).stdout.String(), "")
+	equal(t, "what the idle peer got", idle.exits(1).stdout.String(), "")
 }
 
 func TestSSHLoginShells(t *testing.T) {
@@ -242,16 +239,16 @@ func TestSSHLoginShells(t *testing.T) {
 		s.sh(`mkdir "it's here!"; ln -s $(command -v xdpudt) "it's here!/x"`).exits(0)
 		p := s.run("xdpudt", "ssh", "--remote-path", "~/it's here!/x", "far", "echo $0; exit 4").exits(4)
 		equal(t, "output", p.stdout.String(), shell+"\n")
-		equal(t, "the script's warnings", p.stderr.String(), "Warning\n")
-		s.run("xdpudt", "ssh", "--remote-path", "absent", "far", "true").exits(255, "far: absent .*Install .*--remote-path")
+		equal(t, "the script's warnings", p.stderr.String(), "Warning\nxdpudt: left out of the output, as it came before the command on far: \"Welcome\\n\"\n")
+		s.run("xdpudt", "ssh", "--remote-path", "absent", "far", "exit 4").exits(4, "far: absent .*Install .*--remote-path; handing over")
 	}
 }
 
 func TestSSHExplainsFailures(t *testing.T) {
 	t.Parallel()
 	s := newSSHSite(t, testenv.Pair(t, netlab.Options{}), "bash")
-	s.sh("xdpudt ssh --remote-path /bin/false far true").exits(255, "too old")
-	s.sh("xdpudt ssh --ports 1-5 far true").exits(255, "on far: UDP ports 1-5 .*widen --ports")
+	s.sh("xdpudt ssh --no-fallback --remote-path /bin/false far true").exits(255, "too old")
+	s.sh("xdpudt ssh --no-fallback --ports 1-5 far true").exits(255, "on far: UDP ports 1-5 .*widen --ports")
 	s.sh("xdpudt ssh --remote-dev "+s.lab.B.Dev+" far true").exits(255, "(?i)on far: .*cap_")
 	s.sh("xdpudt ssh far echo lost >/dev/full").exits(255, "no space left")
 	s.sh("xdpudt ssh --no-fallback -tt far true").exits(255, "only ssh itself")

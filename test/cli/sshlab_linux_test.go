@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"flag"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -14,6 +15,8 @@ import (
 	"github.com/xdpudt/xdpudt/internal/lab/sshlab"
 	"github.com/xdpudt/xdpudt/internal/lab/testenv"
 )
+
+var sshClient = flag.String("ssh-client", "", "the path of an ssh to use in place of the system's")
 
 // sshSite is a user on a lab's host A, with a real sshd on host B.
 type sshSite struct {
@@ -31,6 +34,9 @@ func newSSHSite(t *testing.T, lab *netlab.Lab, shell string) sshSite {
 	must(t, err)
 	t.Cleanup(func() { must(t, site.Close()) })
 	must(t, site.Serve(lab.B))
+	if *sshClient != "" {
+		must(t, os.Symlink(*sshClient, filepath.Join(site.Bin, "ssh")))
+	}
 	s := sshSite{site, t, lab}
 	// The cheapest key exchange, since the tests log in a hundred times.
 	s.write(".ssh/config", contents(t, s.file(".ssh/config"))+
@@ -41,16 +47,34 @@ func newSSHSite(t *testing.T, lab *netlab.Lab, shell string) sshSite {
 func (s sshSite) file(name string) string { return filepath.Join(s.Home, name) }
 
 func (s sshSite) write(name, text string) {
-	must(s.t, os.WriteFile(s.file(name), []byte(text), 0o600))
-	must(s.t, os.Chown(s.file(name), sshlab.UID, sshlab.UID))
+	must(s.t, os.MkdirAll(filepath.Dir(s.file(name)), 0o755))
+	// A child that another test forks meanwhile would hold a script open, and keep it from being run.
+	syscall.ForkLock.RLock()
+	err := os.WriteFile(s.file(name), []byte(text), 0o700)
+	syscall.ForkLock.RUnlock()
+	must(s.t, err)
+	for ; name != "."; name = filepath.Dir(name) {
+		must(s.t, os.Chown(s.file(name), sshlab.UID, sshlab.UID))
+	}
+}
+
+// serve restarts sshd with these lines of configuration.
+func (s sshSite) serve(config ...string) {
+	s.Stop()
+	must(s.t, s.Serve(s.lab.B, config...))
+}
+
+// restrictKey gives the user's key these options of authorized_keys.
+func (s sshSite) restrictKey(options string) {
+	s.write(".ssh/authorized_keys", options+" "+contents(s.t, s.file(".ssh/id_ed25519.pub")))
 }
 
 // run prepares a program of the user's on host A. A busy machine is given all
-// the time that it needs to connect by UDP.
+// the time that it needs to log in and to connect by UDP.
 func (s sshSite) run(program ...string) *process {
 	p := &process{t: s.t, cmd: s.Command(context.Background(), program...), host: s.lab.A, exited: make(chan struct{})}
 	p.cmd.Stdout, p.cmd.Stderr = &p.stdout, &p.stderr
-	p.cmd.Env = append(p.cmd.Env, "XDPUDT_SSH_OPTIONS=--connect-timeout 1m")
+	p.cmd.Env = append(p.cmd.Env, "XDPUDT_SSH_OPTIONS=--connect-timeout 1m --start-timeout 1m")
 	return p
 }
 
@@ -58,9 +82,22 @@ func (s sshSite) sh(script string) *process { return s.run("bash", "-ec", "set -
 
 // block drops the UDP that arrives at a host, or with match a part of it.
 func (s sshSite) block(h *netlab.Host, match string) {
-	testenv.NeedProgram(s.t, "nft", "nftables")
-	_, err := h.Command(s.t.Context(), "nft", "table inet wall { chain in { type filter hook input priority 0; meta l4proto udp "+match+" drop; }; }")
+	s.nft(h, "table inet wall { chain in { type filter hook input priority 0; meta l4proto udp "+match+" drop; }; }")
+}
+
+func (s sshSite) nft(h *netlab.Host, rules string) {
+	_, err := h.Command(s.t.Context(), testenv.NeedProgram(s.t, "nft", "nftables"), rules)
 	must(s.t, err)
+}
+
+// signal signals one of the user's processes, which must exist.
+func (s sshSite) signal(h *netlab.Host, name string, signal syscall.Signal) {
+	s.t.Helper()
+	pid, found := s.leftIn(h)[name]
+	if !found { // to kill, 0 is our own process group
+		s.t.Fatalf("no %s is running, to be sent %v", name, signal)
+	}
+	must(s.t, syscall.Kill(pid, signal))
 }
 
 // leftIn returns the user's processes in a host, but for sshd's, by their names.

@@ -29,7 +29,13 @@ const (
 type Site struct {
 	// Home is the user's, and Bin is first on the PATH at both ends.
 	Dir, Home, Bin string
-	servers        []*exec.Cmd
+	servers        []server
+}
+
+type server struct {
+	*exec.Cmd
+	// ended is closed with sshd's log, which outlasts the process that we kill.
+	ended chan struct{}
 }
 
 // New makes a site in a new folder of parent, or of the temporary folder. The
@@ -44,21 +50,39 @@ func New(parent, shell, binary string) (*Site, error) {
 		mkdir -p bin home/.ssh
 		cp "$1" bin/xdpudt
 		ln -s xdpudt bin/xdpudt-ssh
-		printf '%s\n' root:x:0:0::/:/bin/sh "$2" >passwd
+		touch passwd
 		cd home/.ssh
 		for key in host id_ed25519; do ssh-keygen -q -t ed25519 -N '' -f $key; done
 		cp id_ed25519.pub authorized_keys
 		echo "* $(cat host.pub)" >known_hosts
-		printf '%s\n' "Port $3" 'HostKeyAlias lab' 'BatchMode yes' >config
-		chown -R $4:$4 ..
+		printf '%s\n' "Port $2" 'HostKeyAlias lab' 'BatchMode yes' >config
+		chown -R $3:$3 ..
 		chmod 755 ../.. ../../bin ../../bin/xdpudt
 		chmod 644 config ../../passwd`,
-		"sh", binary, fmt.Sprintf("%s:x:%d:%[2]d::%s:%s", User, UID, s.Home, shell), fmt.Sprint(Port), fmt.Sprint(UID))
+		"sh", binary, fmt.Sprint(Port), fmt.Sprint(UID))
 	setup.Dir = dir
 	if out, err := setup.CombinedOutput(); err != nil {
 		return nil, errors.Join(fmt.Errorf("set up the site: %w: %s", err, out), s.Close())
 	}
+	if err := s.SetShell(shell); err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
 	return s, nil
+}
+
+// SetShell changes the user's login shell.
+func (s *Site) SetShell(shell string) error {
+	passwd := fmt.Sprintf("root:x:0:0::/:/bin/sh\n%s:x:%d:%[2]d::%s:%s\n", User, UID, s.Home, shell)
+	return os.WriteFile(filepath.Join(s.Dir, "passwd"), []byte(passwd), 0o644)
+}
+
+// Install copies a program into Bin.
+func (s *Site) Install(name, program string) error {
+	// A child of ours that inherited the open copy would keep it from being run.
+	if out, err := exec.Command("install", "-m", "755", program, filepath.Join(s.Bin, name)).CombinedOutput(); err != nil {
+		return fmt.Errorf("install %s: %w: %s", name, err, out)
+	}
+	return nil
 }
 
 // Command prepares a program to run as the user, in the user's home. Start it in
@@ -78,8 +102,9 @@ func (s *Site) command(ctx context.Context, isolation, program []string) *exec.C
 func (s *Site) path() string { return "PATH=" + s.Bin + ":/usr/local/bin:/usr/bin:/bin" }
 
 // Serve starts sshd in a host, and returns once it listens. It has a PID
-// namespace, so that whatever it starts ends with it.
-func (s *Site) Serve(h *netlab.Host) error {
+// namespace, so that whatever it starts ends with it. The given lines of
+// configuration come after a few of our own. With none, sftp is internal-sftp.
+func (s *Site) Serve(h *netlab.Host, config ...string) error {
 	sshd, err := exec.LookPath("sshd")
 	if err == nil {
 		sshd, err = filepath.EvalSymlinks(sshd)
@@ -87,17 +112,21 @@ func (s *Site) Serve(h *netlab.Host) error {
 	if err != nil {
 		return fmt.Errorf("%w (it is in Debian's openssh-server)", err)
 	}
-	program := []string{sshd, "-De", "-f", os.DevNull, "-p", fmt.Sprint(Port), "-h", filepath.Join(s.Home, ".ssh/host")}
-	options := []string{"PidFile none", "StrictModes no", "MaxStartups 100", "AcceptEnv LC_* GIT_PROTOCOL", "Subsystem sftp internal-sftp", "SetEnv " + s.path()}
+	if len(config) == 0 {
+		config = []string{"Subsystem sftp internal-sftp"}
+	}
+	options := []string{"PidFile none", "StrictModes no", "MaxStartups 100", "AcceptEnv LC_* GIT_PROTOCOL", "SetEnv " + s.path()}
 	// From OpenSSH 9.8 on it has helpers, which an unpacked package keeps beside it.
 	for option, name := range map[string]string{"SshdSessionPath": "sshd-session", "SshdAuthPath": "sshd-auth"} {
 		if helper, err := exec.LookPath(filepath.Join(sshd, "../../lib/openssh", name)); err == nil {
 			options = append(options, option+" "+helper)
 		}
 	}
-	for _, option := range options {
-		program = append(program, "-o", option)
+	file := filepath.Join(s.Dir, fmt.Sprint("sshd_config.", len(s.servers)))
+	if err := os.WriteFile(file, []byte(strings.Join(slices.Concat(options, config), "\n")+"\n"), 0o644); err != nil {
+		return err
 	}
+	program := []string{sshd, "-De", "-f", file, "-p", fmt.Sprint(Port), "-h", filepath.Join(s.Home, ".ssh/host")}
 	cmd := s.command(context.Background(), []string{"--pid", "--fork", "--kill-child", "--mount-proc"}, program)
 	log, err := cmd.StderrPipe()
 	if err == nil {
@@ -106,13 +135,20 @@ func (s *Site) Serve(h *netlab.Host) error {
 	if err != nil {
 		return err
 	}
-	s.servers = append(s.servers, cmd)
+	ended := make(chan struct{})
+	s.servers = append(s.servers, server{cmd, ended})
+	defer func() {
+		go func() {
+			_, _ = io.Copy(io.Discard, log)
+			close(ended)
+		}()
+	}()
 	var said strings.Builder
 	for lines, sockets := bufio.NewScanner(log), 0; lines.Scan(); {
 		fmt.Fprintln(&said, lines.Text())
 		if strings.HasPrefix(lines.Text(), "Server listening") {
-			if sockets++; sockets == 2 { // IPv4 and IPv6
-				go func() { _, _ = io.Copy(io.Discard, log) }()
+			sockets++
+			if sockets == 2 { // IPv4 and IPv6
 				return nil
 			}
 		}
@@ -120,11 +156,18 @@ func (s *Site) Serve(h *netlab.Host) error {
 	return fmt.Errorf("sshd did not start: %s", &said)
 }
 
-// Close stops the servers and removes the folder.
-func (s *Site) Close() error {
+// Stop ends the servers and all that they have started.
+func (s *Site) Stop() {
 	for _, server := range s.servers {
 		_ = server.Process.Kill() // the lab may have done so
+		<-server.ended
 		_ = server.Wait()
 	}
+	s.servers = nil
+}
+
+// Close stops the servers and removes the folder.
+func (s *Site) Close() error {
+	s.Stop()
 	return os.RemoveAll(s.Dir)
 }
