@@ -19,14 +19,16 @@ import (
 )
 
 var (
-	binary  = flag.String("xdpudt", "", "the program to measure")
-	options = flag.String("options", "", "options for xdpudt ssh, such as --stats")
-	only    = flag.String("only", "", "run only the cases whose name has this text")
-	bytes   = flag.Int64("bytes", 1e9, "the large file's size")
-	files   = flag.Int("files", 50_000, "the number of small files, of 2,000 bytes each")
-	runs    = flag.Int("runs", 5, "runs of each LAN case, of which the median counts")
-	pull    = flag.Bool("pull", false, "copy from the server")
-	noRival = flag.Bool("alone", false, "leave out plain ssh")
+	binary   = flag.String("xdpudt", "", "the program to measure")
+	options  = flag.String("options", "", "options for xdpudt ssh, such as --stats")
+	only     = flag.String("only", "", "run only the cases whose name has this text")
+	bytes    = flag.Int64("bytes", 1e9, "the large file's size")
+	files    = flag.Int("files", 50_000, "the number of small files, of 2,000 bytes each")
+	runs     = flag.Int("runs", 5, "runs of each LAN case, of which the median counts")
+	pull     = flag.Bool("pull", false, "copy from the server")
+	wanRuns  = flag.Int("long-runs", 1, "the same for the long path")
+	alone    = flag.Bool("alone", false, "leave out plain ssh")
+	baseline = flag.String("baseline", "", "another xdpudt, to take the place of plain ssh")
 )
 
 type trial struct {
@@ -59,11 +61,18 @@ func run(ctx context.Context) error {
 	wan := func() (*netlab.Lab, error) {
 		return netlab.NewEmulated(netlab.WireConfig{BitsPerSecond: 1e9, RTT: 100 * time.Millisecond, Loss: 0.001, ReverseLoss: 0.001})
 	}
-	fmt.Println("| Case | `xdpudt ssh` | ssh on BBR | Speed-up | Busy CPU: ours, ssh's |\n|---|--:|--:|--:|--:|")
+	other := "ssh on BBR"
+	if *baseline != "" {
+		other = "The baseline"
+		if err := site.Install("baseline", *baseline); err != nil {
+			return err
+		}
+	}
+	fmt.Printf("| Case | `xdpudt ssh` | %s | Speed-up | Busy CPU of each |\n|---|--:|--:|--:|--:|\n", other)
 	for _, t := range []trial{
 		{"LAN, one large file", "large/", *runs, lan},
 		{"LAN, small files", "small/", *runs, lan},
-		{"1 Gbit/s, 100 ms, 0.1% loss, one large file", "large/", 1, wan},
+		{"1 Gbit/s, 100 ms, 0.1% loss, one large file", "large/", *wanRuns, wan},
 	} {
 		if strings.Contains(t.name, *only) {
 			if err := t.compare(ctx, site); err != nil {
@@ -89,7 +98,10 @@ func (t trial) compare(ctx context.Context, site *sshlab.Site) error {
 		return err
 	}
 	shells := []string{"xdpudt ssh " + *options, "ssh"}
-	if *noRival {
+	if *baseline != "" {
+		shells[1] = "baseline ssh --remote-path baseline " + *options
+	}
+	if *alone {
 		shells = shells[:1]
 	}
 	var wall, cpu [2][]float64
