@@ -160,6 +160,9 @@ func TestCutOrPolicedUDPCostsLittleTime(t *testing.T) {
 }
 
 func TestHealthyUDPKeepsTheData(t *testing.T) {
+	if testing.Short() {
+		t.Skip("moves hundreds of megabytes")
+	}
 	eachSeed(t, func(t *testing.T, rng *rand.Rand) {
 		n, wireRate, _ := randomNetwork(t, rng)
 		n.ssh[0].setRate(wireRate * logUniform(rng, 0.05, 2))
@@ -172,6 +175,9 @@ func TestHealthyUDPKeepsTheData(t *testing.T) {
 }
 
 func TestTheDataReturnsToUDP(t *testing.T) {
+	if testing.Short() {
+		t.Skip("moves hundreds of megabytes")
+	}
 	eachSeed(t, func(t *testing.T, rng *rand.Rand) {
 		n, wireRate, _ := randomNetwork(t, rng)
 		n.ssh[0].setRate(wireRate / 10)
@@ -186,6 +192,9 @@ func TestTheDataReturnsToUDP(t *testing.T) {
 }
 
 func TestALongFastPathIsFilledWithoutSSH(t *testing.T) {
+	if testing.Short() {
+		t.Skip("moves hundreds of megabytes")
+	}
 	synctest.Test(t, func(t *testing.T) {
 		const gigabit, seconds = 125e6, 3
 		n := newNetwork(t.Context(), gigabit, 150*time.Millisecond, Config{})
@@ -199,6 +208,9 @@ func TestALongFastPathIsFilledWithoutSSH(t *testing.T) {
 }
 
 func TestABriefDipKeepsALongPathOnUDP(t *testing.T) {
+	if testing.Short() {
+		t.Skip("moves hundreds of megabytes")
+	}
 	synctest.Test(t, func(t *testing.T) {
 		const rate = 25e6
 		n := newNetwork(t.Context(), rate, 200*time.Millisecond, Config{})
