@@ -86,7 +86,8 @@ type Traffic struct {
 	Invalid uint64
 	// BufferDrops arrived when the receive buffer had no room.
 	BufferDrops uint64
-	// Timeouts counts expiries of the retransmission timer.
+	// Timeouts counts expiries of the retransmission timer, from the second in a row
+	// and after 200 ms without progress. The first is only a probe for a lost tail.
 	Timeouts uint64
 	// MessagesExpired were given up at the end of their TTL.
 	MessagesExpired uint64

@@ -47,7 +47,7 @@ func TestDatagramCountsEqualTheWires(t *testing.T) {
 			Seed: random.Uint64(), Counted: isTestDatagram,
 		}
 		size, reverse, xdp := 17+random.IntN(1400), i%2 == 1, i%3 != 1
-		t.Run(fmt.Sprint(i), func(t *testing.T) {
+		attempt := func(t *testing.T) (disturbance string) {
 			l := testenv.Emulated(t, cfg)
 			client, server, flags := l.A, l.B, fmt.Sprintf("-u -J --verify -k 2000 -l %d -b %d", size, size*8*5000)
 			addr := server.IPv4
@@ -60,7 +60,7 @@ func TestDatagramCountsEqualTheWires(t *testing.T) {
 			t.Logf("%d bytes: %d lost, %d out of order, %d duplicates", size, sum.LostPackets, sum.OutOfOrder, x.Duplicates)
 			equal(t, "sent", sum.Packets, 2000)
 			if w.Overruns > 0 || x.HostDrops > 0 || w.MaxLateness > 200*time.Millisecond {
-				t.Skipf("the machine is too busy to be only this wire: %d overruns, %d host drops, %v late", w.Overruns, x.HostDrops, w.MaxLateness)
+				return fmt.Sprintf("%d overruns, %d host drops, %v late", w.Overruns, x.HostDrops, w.MaxLateness)
 			}
 			equal(t, "entered", int64(w.Entered), sum.Packets)
 			equal(t, "lost", sum.LostPackets, int64(w.Lost+w.QueueDrops))
@@ -68,7 +68,9 @@ func TestDatagramCountsEqualTheWires(t *testing.T) {
 			equal(t, "out of order", sum.OutOfOrder, int64(w.Overtaken))
 			equal(t, "duplicates", x.Duplicates, int64(w.Duplicated))
 			equal(t, "bytes", r.End.SumReceived.Bytes, int64(w.Delivered-w.Duplicated)*int64(size))
-		})
+			return ""
+		}
+		t.Run(fmt.Sprint(i), func(t *testing.T) { repeatWhileDisturbed(t, func() string { return attempt(t) }) })
 	}
 }
 

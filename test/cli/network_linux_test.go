@@ -229,3 +229,22 @@ func TestProgressOnTerminal(t *testing.T) {
 	send.exits(0)
 	eventually(t, "the bar is full", func() bool { return strings.Contains(send.stderr.String(), "==] 100%  1.00 MiB") })
 }
+
+// wirePatience is how long a test goes on trying for a run on which the emulated wire keeps time.
+const wirePatience = 4 * time.Minute
+
+// repeatWhileDisturbed repeats an attempt for as long as it reports that a busy machine
+// spoiled the emulated wire, which says nothing about the product.
+func repeatWhileDisturbed(t *testing.T, attempt func() (disturbance string)) {
+	t.Helper()
+	for giveUp := time.Now().Add(wirePatience); ; {
+		disturbance := attempt()
+		if disturbance == "" {
+			return
+		}
+		t.Log(disturbance)
+		if time.Now().After(giveUp) {
+			testenv.Skipf(t, "needs a machine that can emulate a wire: %s", disturbance)
+		}
+	}
+}

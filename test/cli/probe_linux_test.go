@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"fmt"
 	"math"
 	"strings"
 	"testing"
@@ -51,7 +52,7 @@ func TestProbeWarnsOfAPolicer(t *testing.T) {
 }
 
 // A busy machine can stall the wire so that a probe cannot tell, or reads low.
-// That is excused, but there is no excuse for a figure that is too high.
+// It is then run again, but there is no excuse for a figure that is too high.
 func TestProbeOnEmulatedPaths(t *testing.T) {
 	t.Parallel()
 	const rate, tries = 10e6, 3
@@ -63,10 +64,10 @@ func TestProbeOnEmulatedPaths(t *testing.T) {
 			t.Parallel()
 			path, err := netpath.Parse(spec, nil)
 			must(t, err)
-			network := testenv.Emulated(t, netlab.WireConfig{Path: &path})
-			readyServer(command(t, "bench -s").in(network.B), network.B.IPv4.String())
-			want := path.Out.Policer
-			for range tries {
+			want, misses := path.Out.Policer, 0
+			repeatWhileDisturbed(t, func() string {
+				network := testenv.Emulated(t, netlab.WireConfig{Path: &path})
+				readyServer(command(t, "bench -s").in(network.B), network.B.IPv4.String())
 				p := command(t, "probe -J --load "+flags, network.B.IPv4.String()).in(network.A).start()
 				<-p.exited // within a minute, and with status 1 if it cannot tell
 				r := p.probed()
@@ -76,13 +77,18 @@ func TestProbeOnEmulatedPaths(t *testing.T) {
 				}
 				if want.BitsPerSecond == 0 && r.Policer == nil && math.Abs(r.Capacity/rate-1) < 0.15 || r.Policer != nil &&
 					math.Abs(r.Policer.Rate/want.BitsPerSecond-1) < 0.15 && math.Abs(r.Policer.Bucket/float64(want.BucketBytes)-1) < 0.3 {
-					return
+					return ""
 				}
-			}
-			if s := network.Wire.Stats(); max(s.Forward.MaxLateness, s.Reverse.MaxLateness) > 5*time.Millisecond {
-				t.Skip("the machine is too busy to emulate this path")
-			}
-			t.Errorf("not found in %d tries", tries)
+				s := network.Wire.Stats()
+				late := max(s.Forward.MaxLateness, s.Reverse.MaxLateness)
+				if late <= 5*time.Millisecond {
+					misses++
+				}
+				if misses == tries {
+					t.Fatalf("not found in %d tries", tries)
+				}
+				return fmt.Sprintf("not found, on a wire that ran %v late", late)
+			})
 		})
 	}
 }
