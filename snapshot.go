@@ -14,7 +14,7 @@ func (c *Conn) Stats() Stats {
 		Path:              PathUDP,
 		Paths:             PathPackets(s.Paths),
 		XDPMode:           XDPMode(s.XDPMode),
-		FallbackReason:    s.FallbackReason,
+		FallbackReason:    textOf(s.Fallback),
 		Timestamps:        cmp.Or(StampSource(s.Stamps), StampSocket),
 		Controller:        s.Controller,
 		Extended:          s.Extended,
@@ -47,7 +47,7 @@ func (c *Conn) Stats() Stats {
 func (e *Endpoint) Stats() EndpointStats {
 	s := e.inner().Stats()
 	stats := EndpointStats{
-		Path: PathUDP, XDPMode: XDPMode(s.XDPMode), FallbackReason: s.FallbackReason, Queues: s.Queues,
+		Path: PathUDP, XDPMode: XDPMode(s.XDPMode), FallbackReason: textOf(s.Fallback), Queues: s.Queues,
 		Conns: s.Conns, Accepted: s.Accepted, Dialed: s.Dialed, Failed: s.Failed,
 		Refused: s.Refused, Denied: s.Denied, Stray: s.Stray,
 		MemoryBytes: s.Memory.UsedBytes(), MemoryLimitBytes: s.Memory.LimitBytes(),
@@ -58,6 +58,13 @@ func (e *Endpoint) Stats() EndpointStats {
 		stats.Path = PathXDP
 	}
 	return stats
+}
+
+func textOf(err error) string {
+	if err == nil {
+		return ""
+	}
+	return err.Error()
 }
 
 func limitTimes(t *engine.LimitTimes) LimitTimes {

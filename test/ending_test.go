@@ -147,3 +147,27 @@ func TestAnAddressEqualsItself(t *testing.T) {
 		}
 	}
 }
+
+// ACKs for the old endpoint's connection arrive while the new one is being opened.
+func TestListeningAgainInMidTransferLosesNothing(t *testing.T) {
+	t.Parallel()
+	b := loopback()
+	b.cfg.Tuning.Spin = true // which reads the new socket soonest
+	addr := b.addr(b.freePort(t))
+	l := must(b.tryListen(addr))(t)
+	for range sized(30, 100, 3000) {
+		c, s := loopback().dial(t, l)
+		wait := start(t, func() error {
+			got, err := io.ReadAll(c)
+			if err == nil && !bytes.Equal(got, noise[:700_000]) {
+				err = errors.New("the stream is damaged")
+			}
+			return err
+		})
+		must(s.Write(noise[:700_000]))(t)
+		check(t, errors.Join(l.Close(), s.Close()))
+		eventually(t, "no child of another test holds the port", func() bool { l, _ = b.tryListen(addr); return l != nil })
+		check(t, errors.Join(wait(), c.Abort()))
+	}
+	check(t, l.Endpoint().Close())
+}

@@ -185,13 +185,13 @@ func (c *Conn) settle() {
 	var lost error
 	if due && !c.ending.reported {
 		lost = c.opError("close", c.engine.LossErr())
+		process.lost.add(lost) // before another goroutine can find it settled, and let Drain return
 	}
 	c.ending.settled = c.ending.settled || due
 	c.mu.Unlock()
 	if !due {
 		return
 	}
-	process.lost.add(lost)
 	e := c.endpoint
 	e.mu.Lock()
 	defer e.mu.Unlock()

@@ -55,7 +55,8 @@ func (e *Endpoint) dispatch(now time.Duration, p *loop.Port, viaXDP bool, run []
 		for i := range run {
 			run[i].Stamp = arrivalOf(now, &run[i])
 		}
-		if e.control.addPackets(run, &e.backlogDrops, e.handleControl) {
+		handle := func(now time.Duration, run []link.Packet) { e.handleControl(now, viaXDP, run) }
+		if e.control.addPackets(run, &e.backlogDrops, handle) {
 			go e.runControl()
 		}
 	default:
@@ -67,7 +68,7 @@ func (e *Endpoint) dispatch(now time.Duration, p *loop.Port, viaXDP bool, run []
 // that a handshake has the ID instead.
 func (e *Endpoint) find(id wire.SocketID) (c *Conn, pending bool) {
 	c, known := process.conns.find(id)
-	if c != nil && c.endpoint != e && c.endpoint.holder() != e {
+	if c != nil && c.endpoint != e && !e.succeeds(c.endpoint) {
 		return nil, false
 	}
 	return c, known && c == nil
@@ -80,16 +81,16 @@ func (e *Endpoint) runControl() {
 }
 
 // handleControl takes, on the control goroutine, the packets that were for no established connection.
-func (e *Endpoint) handleControl(now time.Duration, run []link.Packet) {
+func (e *Endpoint) handleControl(now time.Duration, viaXDP bool, run []link.Packet) {
 	for i := range run {
-		if !e.onControlPacket(now, &run[i]) {
+		if !e.onControlPacket(now, viaXDP, &run[i]) {
 			e.stray.Add(1)
 		}
 	}
 }
 
 // onControlPacket reports whether the packet was of use.
-func (e *Endpoint) onControlPacket(now time.Duration, p *link.Packet) bool {
+func (e *Endpoint) onControlPacket(now time.Duration, viaXDP bool, p *link.Packet) bool {
 	from, dest := bare(p.From), wire.DestOf(p.Data)
 	e.mu.Lock()
 	d := e.dials[dest]
@@ -111,7 +112,7 @@ func (e *Endpoint) onControlPacket(now time.Duration, p *link.Packet) bool {
 	case c == nil:
 		return false
 	case !handshake: // it came just as the connection was made
-		c.deliverLater(false, []link.Packet{*p})
+		c.deliverLater(viaXDP, []link.Packet{*p})
 		return true
 	default:
 		return from == c.peerKey().addr && c.onRepeatedHandshake(p.Data)

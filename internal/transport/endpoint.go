@@ -32,7 +32,7 @@ type Endpoint struct {
 	socket     *udplink.Socket
 	socketPort *loop.Port
 	device     *device
-	fallback   string // why device is nil although cfg.Interface is set
+	fallback   error // why device is nil although cfg.Interface is set
 
 	sharedCap                            engine.SharedCap
 	cookies                              engine.CookieCheck
@@ -40,6 +40,7 @@ type Endpoint struct {
 	refused, denied, stray, backlogDrops atomic.Uint64
 	lastDrops                            atomic.Pointer[link.Counters]
 	successor                            atomic.Pointer[Endpoint]
+	gaveUpSocket                         atomic.Bool
 
 	// control holds the packets for the control goroutine, which has controlMu.
 	control   backlog
@@ -60,10 +61,10 @@ type Endpoint struct {
 	predecessors map[*Endpoint]struct{}
 	// refs counts the owner, the listener, and each dial, connection and
 	// predecessor. The port is given up with the last.
-	refs                int
-	owned, gaveUpSocket bool
-	err                 error  // why nothing new may start
-	totals              Totals // the traffic is that of the connections that have ended
+	refs   int
+	owned  bool
+	err    error  // why nothing new may start
+	totals Totals // the traffic is that of the connections that have ended
 
 	released chan struct{}
 	closeErr error // set before released is closed
@@ -97,7 +98,7 @@ func openAt(local netip.AddrPort, cfg *Config, predecessors []*Endpoint) (_ *End
 	}
 	e.local = e.socket.Addr()
 	e.addr = net.UDPAddrFromAddrPort(e.local)
-	process.keepAlive.acquire(cfg.PeerTimeout)
+	process.keepAlive.count(cfg.PeerTimeout, +1)
 	if err := e.start(); err != nil {
 		return nil, errors.Join(err, e.stop())
 	}
@@ -112,7 +113,7 @@ func (e *Endpoint) start() (err error) {
 		case err == nil:
 			options = loop.Options{} // the tuning is for the queues
 		case e.cfg.Fallback:
-			e.fallback = err.Error()
+			e.fallback = err
 			e.cfg.Logger.Warn("AF_XDP is unavailable, using kernel UDP", "interface", e.cfg.Interface, "reason", err)
 		default:
 			return err
@@ -138,11 +139,11 @@ func (e *Endpoint) attach() error {
 // stop gives up the port and the share in the device.
 func (e *Endpoint) stop() (err error) {
 	e.lastDrops.Store(new(e.HostDrops()))
-	process.keepAlive.release()
+	process.keepAlive.count(e.cfg.PeerTimeout, -1)
 	if e.socketPort != nil {
 		process.socketLoops.Remove(e.socketPort)
 	}
-	if !e.gaveUpSocket {
+	if !e.gaveUpSocket.Load() {
 		err = e.leavePort()
 	}
 	if e.device != nil {

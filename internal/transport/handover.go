@@ -78,12 +78,13 @@ func (e *Endpoint) giveUpSocket(ctx context.Context) bool {
 		}
 		return false
 	}
-	drains := !e.owned && !e.gaveUpSocket && e.listener == nil && len(e.dials) == 0
+	drains := !e.owned && !e.gaveUpSocket.Load() && e.listener == nil && len(e.dials) == 0
 	for c := range e.conns {
 		drains = drains && c.closed.Load()
 	}
 	if drains {
-		e.gaveUpSocket, e.err = true, net.ErrClosed
+		e.gaveUpSocket.Store(true)
+		e.err = net.ErrClosed
 		e.refs++
 	}
 	e.mu.Unlock()
@@ -92,6 +93,12 @@ func (e *Endpoint) giveUpSocket(ctx context.Context) bool {
 		e.closeErr = e.leavePort()
 	}
 	return drains
+}
+
+// succeeds reports whether e's packets may be for old's connections. That holds as
+// soon as e reads its socket, which is before succeed.
+func (e *Endpoint) succeeds(old *Endpoint) bool {
+	return old.gaveUpSocket.Load() && old.local.Port() == e.local.Port() && old.namespace == e.namespace
 }
 
 // succeed makes e the successor of others, each of which has a reference to it until it ends.

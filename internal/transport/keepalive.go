@@ -1,6 +1,8 @@
 package transport
 
 import (
+	"maps"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -20,37 +22,34 @@ const (
 // keepAliveTimer speaks for connections that their loop does not get round to, as
 // the kernel does for TCP. A goroutine that a packet wakes queues behind all
 // others, which is 10 s if a thousand are computing. One that a timer starts runs
-// next. It takes no lock that another goroutine could hold, and wakes no loop.
+// next. It takes neither a connection's lock nor an endpoint's, and wakes no loop.
 type keepAliveTimer struct {
 	period atomic.Int64 // zero while there is no endpoint
 
 	mu        sync.Mutex
 	timer     *time.Timer
-	endpoints int
+	endpoints map[time.Duration]int // by the period that they need
 }
 
-// acquire counts an endpoint, until release.
-func (k *keepAliveTimer) acquire(peerTimeout time.Duration) {
+// count adds an endpoint, or with -1 removes it.
+func (k *keepAliveTimer) count(peerTimeout time.Duration, change int) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	if k.timer == nil {
-		k.timer = time.AfterFunc(maxCheckPeriod, k.check)
+		k.timer, k.endpoints = time.AfterFunc(maxCheckPeriod, k.check), map[time.Duration]int{}
 	}
 	period := min(max(peerTimeout/checksPerTimeout, minCheckPeriod), maxCheckPeriod)
-	if k.endpoints == 0 || int64(period) < k.period.Load() {
-		k.period.Store(int64(period))
-		k.timer.Reset(period)
+	k.endpoints[period] += change
+	if k.endpoints[period] == 0 {
+		delete(k.endpoints, period)
 	}
-	k.endpoints++
-}
-
-func (k *keepAliveTimer) release() {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	k.endpoints--
-	if k.endpoints == 0 {
+	if len(k.endpoints) == 0 {
 		k.period.Store(0)
-		k.timer.Stop()
+		return
+	}
+	shortest := slices.Min(slices.Collect(maps.Keys(k.endpoints)))
+	if before := k.period.Swap(int64(shortest)); before == 0 || int64(shortest) < before {
+		k.timer.Reset(shortest)
 	}
 }
 
@@ -68,7 +67,7 @@ func (k *keepAliveTimer) check() {
 	}
 }
 
-// sendKeepAlive sends plain UDT's, by the kernel. It needs no lock.
+// sendKeepAlive sends plain UDT's, by the kernel. It does not need mu.
 func (c *Conn) sendKeepAlive() error {
 	var packet [wire.HeaderBytes]byte
 	wire.Header{Lead: uint32(wire.KindKeepAlive), Dest: c.peerID}.Put(&packet)

@@ -86,7 +86,7 @@ func (c *Conn) logOpened(extended bool) {
 	}
 	c.mu.Unlock()
 	c.logger().Debug("connection opened", "path", path, "extended", extended)
-	if fallback != c.endpoint.fallback {
+	if fallback != nil && c.endpoint.fallback == nil {
 		c.logger().Info("connection uses kernel UDP", "reason", fallback)
 	}
 }

@@ -1,6 +1,7 @@
 package transport
 
 import (
+	"errors"
 	"time"
 
 	"github.com/xdpudt/xdpudt/internal/datapath/loop"
@@ -96,7 +97,7 @@ func (c *Conn) reviewPath(now time.Duration) {
 	if s.doubts == 1 {
 		s.doubtedAt = now
 	} else if s.doubts >= unansweredReviews && now-s.doubtedAt > unansweredAfter {
-		c.route.fallback = "the peer answers the kernel's packets but not those of AF_XDP, so this host may rewrite or encrypt them"
+		c.route.fallback = errors.New("the peer answers the kernel's packets but not those of AF_XDP, so this host may rewrite or encrypt them")
 	}
 }
 

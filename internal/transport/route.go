@@ -19,23 +19,22 @@ type route struct {
 	mtu  int
 	// fallback says why they go through the kernel for good, although an
 	// interface was named.
-	fallback string
+	fallback error
 }
 
 // bypasses reports whether they take AF_XDP now, which changes with the host's routes.
 func (r *route) bypasses() bool {
-	return r.flow.Hop != nil && r.fallback == "" && r.flow.Hop.Detour() == nil
+	bypasses, _ := r.state()
+	return bypasses
 }
 
 // state says that too and, if they do not although an interface was named, why.
-func (r *route) state() (bypasses bool, reason string) {
-	if r.flow.Hop == nil || r.fallback != "" {
+func (r *route) state() (bypasses bool, reason error) {
+	if r.flow.Hop == nil || r.fallback != nil {
 		return false, r.fallback
 	}
-	if err := r.flow.Hop.Detour(); err != nil {
-		return false, err.Error()
-	}
-	return true, ""
+	reason = r.flow.Hop.Detour()
+	return reason == nil, reason
 }
 
 func (e *Endpoint) destinationOf(r *route) destination {
@@ -67,7 +66,7 @@ func (e *Endpoint) routeTo(source netip.Addr, peer netip.AddrPort, strict bool) 
 		if strict && !errors.Is(err, xdplink.ErrLocalPeer) {
 			return route{}, err
 		}
-		r.fallback = err.Error()
+		r.fallback = err
 	}
 	chosen, mtu, err := e.socket.RouteFrom(source, peer)
 	switch {
@@ -86,6 +85,6 @@ func (e *Endpoint) routeTo(source netip.Addr, peer netip.AddrPort, strict bool) 
 // sent our part of that, and so knows by now whether it translates the flow.
 func (e *Endpoint) leaveNATToKernel(r *route) {
 	if r.bypasses() && e.device.Translated(r.flow) {
-		r.fallback = "this host's NAT rewrites the connection's addresses or ports, which only the kernel does"
+		r.fallback = errors.New("this host's NAT rewrites the connection's addresses or ports, which only the kernel does")
 	}
 }

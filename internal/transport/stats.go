@@ -32,8 +32,8 @@ type Stats struct {
 	Stamps StampSource
 	Paths  PathPackets
 	// XDPMode is empty if packets leave by the kernel.
-	XDPMode        xdplink.Mode
-	FallbackReason string
+	XDPMode  xdplink.Mode
+	Fallback error
 }
 
 // Stats returns a snapshot.
@@ -42,7 +42,7 @@ func (c *Conn) Stats() Stats {
 	defer c.mu.Unlock() // the controller, which may panic, is asked for its name
 	s := Stats{Stats: c.engine.Stats(c.advance(mono.Now())), Stamps: c.stamps, Paths: c.paths.packets}
 	bypasses, reason := c.route.state()
-	s.FallbackReason = reason
+	s.Fallback = reason
 	if bypasses {
 		s.XDPMode = c.endpoint.device.Mode()
 	}
@@ -74,7 +74,7 @@ type EndpointStats struct {
 	Totals
 	// XDPMode is empty if there is no device.
 	XDPMode                xdplink.Mode
-	FallbackReason         string
+	Fallback               error
 	Queues, Conns          int
 	Refused, Denied, Stray uint64
 	Memory                 *Memory
@@ -89,7 +89,7 @@ func (e *Endpoint) Stats() EndpointStats {
 		totals.add(new(c.Stats()))
 	}
 	s := EndpointStats{
-		Totals: totals, FallbackReason: e.fallback, Conns: len(conns), Memory: e.cfg.Memory,
+		Totals: totals, Fallback: e.fallback, Conns: len(conns), Memory: e.cfg.Memory,
 		Refused: e.refused.Load(), Denied: e.denied.Load(), Stray: e.stray.Load(),
 	}
 	if e.device != nil {

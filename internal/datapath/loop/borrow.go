@@ -11,7 +11,8 @@ import (
 // A caller may borrow a loop that is asleep, which saves waking a thread. A
 // writer then sends its own packet, and the loop's sole reader does the busy
 // polling for its answer. Nobody ever waits to borrow, and a borrower runs
-// nothing but the loop's code until it gives the loop back.
+// nothing but the loop's code until it gives the loop back. If Go preempts it
+// meanwhile, the loop pauses just as it would on its own goroutine.
 
 // spinPollTime is how long the sole reader of a spinning loop polls.
 const spinPollTime = 500 * time.Microsecond

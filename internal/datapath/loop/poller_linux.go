@@ -62,6 +62,7 @@ func newPoller() (*poller, error) {
 	p.file = os.NewFile(uintptr(p.sleep), "xdpudt loop")
 	if err == nil {
 		p.conn, err = p.file.SyscallConn()
+		err = errors.Join(err, p.file.SetDeadline(time.Time{})) // which fails unless Go's poller took it
 	}
 	if err != nil {
 		p.close()
@@ -121,11 +122,12 @@ func (p *poller) readable() []int32 {
 	return p.ready
 }
 
-// watch has the next wait end if a link is readable.
-func (p *poller) watch() {
+// watch has the next wait end if a link is readable. It fails if the kernel is short of memory.
+func (p *poller) watch() (ok bool) {
 	p.watching = true
 	p.attach()
 	_ = control(p.sleep, unix.EPOLL_CTL_MOD, p.links, unix.EPOLLIN|unix.EPOLLONESHOT) // which allocates nothing
+	return !p.detached
 }
 
 // unwatch undoes that. A lone link leaves its set, which costs the kernel two locks for each packet.
@@ -140,7 +142,7 @@ func (p *poller) unwatch() {
 	p.watching = false
 }
 
-// attach puts a lone link back. If the kernel lacks the memory, the next watch tries again.
+// attach puts a lone link back.
 func (p *poller) attach() {
 	if p.detached {
 		p.detached = control(p.links, unix.EPOLL_CTL_ADD, int(p.fds[0]), unix.EPOLLIN) != nil

@@ -75,7 +75,11 @@ func (p *poller) readable() []int32 {
 	return p.ready
 }
 
-func (p *poller) watch()                     { p.watching = true }
+func (p *poller) watch() bool {
+	p.watching = true
+	return true
+}
+
 func (p *poller) unwatch()                   { p.watching = false }
 func (p *poller) wakeBy(_, at time.Duration) { p.timerAt = at }
 

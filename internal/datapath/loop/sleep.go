@@ -118,8 +118,8 @@ func (l *Loop) arm(now, next time.Duration, expectBorrower bool) {
 	}
 	if bulk || expectBorrower {
 		l.poller.unwatch()
-	} else {
-		l.poller.watch()
+	} else if !l.poller.watch() {
+		next = min(next, now+shortWait)
 	}
 	l.sleep.began, l.sleep.until, l.sleep.expectsBorrower = now, next, expectBorrower
 	l.poller.wakeBy(now, next)

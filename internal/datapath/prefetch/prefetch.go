@@ -1,15 +1,9 @@
 // Package prefetch asks for memory ahead of its use.
 package prefetch
 
-import "unsafe"
-
 // Frames is how many frames ahead a sender asks, which outlasts a trip to memory.
 const Frames = 2
 
 // ForWrite starts to take b's cache lines from whoever last read them. A
 // zero-copy NIC has, and each store to a frame would wait for that.
 func ForWrite(b []byte) { forWrite(b) }
-
-// Struct is ForWrite for a struct that is about to be used all over. Its lines
-// then come together, where each would otherwise be waited for in turn.
-func Struct[T any](p *T) { forWrite(unsafe.Slice((*byte)(unsafe.Pointer(p)), unsafe.Sizeof(*p))) }

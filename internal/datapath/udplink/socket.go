@@ -59,9 +59,9 @@ type Socket struct {
 	txDrops, truncated atomic.Uint64
 
 	// sendFD is fd until dead neighbours have filled that; see unblock_linux.go.
-	sendFD     atomic.Int32
-	fullSince  atomic.Int64
-	unblocking sync.Mutex
+	sendFD              atomic.Int32
+	lookAt, queuedBytes atomic.Int64 // when to look at a full socket again, and what it held last time
+	unblocking          sync.Mutex
 
 	// The loop owns these.
 	tx sender

@@ -24,40 +24,44 @@ import (
 // replacesSender means that any datagram may leave by such a socket, and so has to name its source.
 const replacesSender = true
 
-// blockedAfter is how long a socket takes nothing before the neighbours are looked at.
-const blockedAfter = 10 * time.Millisecond
+const (
+	// blockedAfter is how long a full socket must not drain before the neighbours are looked at.
+	blockedAfter = 10 * time.Millisecond
+	// lookAgainAfter follows a look that changed nothing.
+	lookAgainAfter = 100 * time.Millisecond
+)
 
 // noteFull follows each send, with whether the socket refused it.
 func (s *Socket) noteFull(full bool) {
-	since := s.fullSince.Load()
+	lookAt := s.lookAt.Load()
 	if !full {
-		if since != 0 {
-			s.fullSince.Store(0)
+		if lookAt != 0 {
+			s.lookAt.Store(0)
 		}
 		return
 	}
-	now := int64(mono.Now())
-	if since == 0 {
-		s.fullSince.Store(now)
-	} else if now-since >= int64(blockedAfter) && s.unblocking.TryLock() {
+	now := mono.Now()
+	if int64(now) < lookAt {
+		return
+	}
+	s.lookAt.Store(int64(now + blockedAfter))
+	queuedBytes, _ := unix.IoctlGetInt(int(s.sendFD.Load()), unix.SIOCOUTQ)
+	draining := int64(queuedBytes) < s.queuedBytes.Swap(int64(queuedBytes)) // as behind a slow device
+	if lookAt != 0 && !draining && s.unblocking.TryLock() {
+		s.lookAt.Store(int64(now + lookAgainAfter))
 		go s.unblock()
 	}
 }
 
-// unblock leaves a socket alone that only waits for a slow device, or if it fails.
+// unblock leaves the socket as it is if it fails.
 func (s *Socket) unblock() {
 	defer s.unblocking.Unlock()
-	defer s.fullSince.Store(0)
 	s.life.RLock()
 	defer s.life.RUnlock()
 	if s.closed.Load() {
 		return
 	}
-	if namespace, err := unix.IoctlRetInt(s.fd, unix.SIOCGSKNS); err == nil {
-		runtime.LockOSThread() // never undone, so the thread ends with this goroutine
-		_ = unix.Setns(namespace, unix.CLONE_NEWNET)
-		_ = unix.Close(namespace)
-	}
+	s.enterNamespace()
 	if !anyNeighbourUnresolved() {
 		return
 	}
@@ -70,6 +74,20 @@ func (s *Socket) unblock() {
 		_ = unix.Close(fd)
 	} else {
 		s.sendFD.Store(int32(fd))
+	}
+}
+
+// enterNamespace moves the goroutine to the socket's network namespace for good, if that is another.
+func (s *Socket) enterNamespace() {
+	namespace, err := unix.IoctlRetInt(s.fd, unix.SIOCGSKNS)
+	if err != nil { // a process without that privilege has only one
+		return
+	}
+	defer unix.Close(namespace)
+	var own, sockets unix.Stat_t
+	if unix.Stat("/proc/thread-self/ns/net", &own) == nil && unix.Fstat(namespace, &sockets) == nil && own.Ino != sockets.Ino {
+		runtime.LockOSThread() // never undone, so the thread ends with the goroutine
+		_ = unix.Setns(namespace, unix.CLONE_NEWNET)
 	}
 }
 

@@ -72,3 +72,15 @@ func fill(s *Socket, from netip.Addr, to netip.AddrPort) (err error) {
 	}
 	return err
 }
+
+func TestASlowDeviceKeepsItsBackPressureBesideADeadNeighbour(t *testing.T) {
+	l := testenv.Pair(t, netlab.Options{})
+	a, b := listenIn(t, l.A, "0.0.0.0:0"), listenIn(t, l.B, "0.0.0.0:0")
+	check(t, l.A.Shape(20e6, 3000, 10*time.Second))
+	check(t, unix.SetsockoptInt(a.FD(), unix.SOL_SOCKET, unix.SO_SNDBUF, 100_000))
+	check(t, a.SendNow(l.A.IPv4, netip.AddrPortFrom(l.B.IPv4.Next().Next(), 9000), []byte("to nobody")))
+	expect(t, b, send(t, a, &link.Flow{Remote: at(l.B.IPv4, b)}, repeat(1400, 600)...))
+	if int(a.sendFD.Load()) != a.FD() {
+		t.Error("the socket was replaced")
+	}
+}
