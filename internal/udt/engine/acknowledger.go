@@ -66,11 +66,11 @@ func (a *acknowledger) ping() { a.pingDue, a.r.ack.dueAt = true, 0 }
 // sendDue sends an ACK if one is due.
 func (a *acknowledger) sendDue(now time.Duration, out Output) {
 	t, repeat := &a.r.ack, now >= a.repeatAt
-	if now < t.wake() && !repeat {
+	if now < t.dueAt && !repeat {
 		return
 	}
 	news := t.pendingPackets > 0
-	if news && t.wake() > 0 {
+	if news && t.dueAt > 0 {
 		t.conversing = false // no answer came in time
 	}
 	if a.session.Proves && t.sentAt == 0 {

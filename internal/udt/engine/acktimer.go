@@ -23,7 +23,6 @@ const (
 type ackTimer struct {
 	*path
 	dueAt   time.Duration
-	earned  bool // by the data since the last, so that it goes before dueAt
 	confirm bool // the next ACK must be numbered
 	// conversing is true if this end lately answered data within an ackDelay.
 	conversing bool
@@ -37,15 +36,8 @@ type ackTimer struct {
 	numberedAt         time.Duration
 }
 
-func (t *ackTimer) wake() time.Duration {
-	if t.earned {
-		return 0
-	}
-	return t.dueAt
-}
-
 // onStored notes new data. If that seems part of a request, by being among its first
-// packets or the short one that ends it, the ACK waits to be piggybacked on the answer.
+// packets, the ACK waits to be piggybacked on the answer.
 func (t *ackTimer) onStored(now time.Duration, in *Input, bytes int) {
 	t.arrivedAt, t.takenAt = in.At, now
 	t.pendingBytes += bytes
@@ -53,8 +45,10 @@ func (t *ackTimer) onStored(now time.Duration, in *Input, bytes int) {
 	if in.CE {
 		t.marks++
 	}
-	awaitsAnswer := t.conversing && (bytes < t.session.PayloadBytes || t.pendingPackets < requestLength)
-	t.earned = t.pendingBytes >= t.everyBytes && !awaitsAnswer || t.pendingPackets >= lightAckPackets
+	awaitsAnswer := t.conversing && t.pendingPackets < requestLength
+	if t.pendingBytes >= t.everyBytes && !awaitsAnswer || t.pendingPackets >= lightAckPackets {
+		t.dueAt = 0
+	}
 }
 
 // schedule asks for an ACK of something that arrived at a given time.
@@ -74,6 +68,6 @@ func (t *ackTimer) tune(packets float64, over time.Duration) {
 }
 
 func (t *ackTimer) disarm() {
-	t.dueAt, t.earned = Never, false
+	t.dueAt = Never
 	t.pendingBytes = 0
 }

@@ -69,7 +69,7 @@ func (c *Conn) NextWake() time.Duration {
 	_, dataAt := s.nextSend()
 	return min(
 		dataAt,
-		r.ack.wake(),           // an ACK: after the ACK delay, or at once for enough data, a ping or an opened window
+		r.ack.dueAt,            // an ACK: after the ACK delay, or at once for enough data, a ping or an opened window
 		c.acks.repeatAt,        // a numbered ACK again, for want of its ACK2
 		r.gaps.wake(l.heardAt), // a NAK: once reordering cannot explain a gap, and again while it stays
 		s.timerWake(),          // the controller's tick, and the probe timeout

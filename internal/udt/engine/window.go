@@ -88,7 +88,7 @@ func (r *receiver) checkWindow() bool {
 	if limit <= advertised || limit-advertised < (limit-r.next)/2 {
 		return false
 	}
-	wasDue := r.ack.wake() == 0
+	wasDue := r.ack.dueAt == 0
 	r.ack.dueAt, r.ack.confirm = 0, r.ack.confirm || !wasDue || advertised <= r.next
 	return !wasDue
 }
