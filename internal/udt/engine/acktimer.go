@@ -51,13 +51,16 @@ func (t *ackTimer) onStored(now time.Duration, in *Input, bytes int) {
 	}
 }
 
-// schedule asks for an ACK of something that arrived at a given time.
-func (t *ackTimer) schedule(at time.Duration) {
+// schedule asks for an ACK within the ACK delay, which leaves the application time to answer.
+func (t *ackTimer) schedule(now time.Duration) {
+	if t.dueAt != Never {
+		return
+	}
 	soonest := t.numberedAt + cc.SYN
 	if t.session.Extended {
 		soonest = t.sentAt + t.spacing
 	}
-	t.dueAt = min(t.dueAt, max(at+t.ackDelay(), soonest))
+	t.dueAt = max(now+t.ackDelay(), soonest)
 }
 
 // tune spaces the extended ACKs, given the packets that arrived over a time.

@@ -76,7 +76,7 @@ func (c *Conn) onControl(now time.Duration, in *Input, h wire.Header, body []byt
 	case wire.KindShutdown:
 		return k.onShutdown(now)
 	case wire.KindDrop:
-		return r.onDrop(in.At, wire.MessageWord(h.Info), body)
+		return r.onDrop(now, in.At, wire.MessageWord(h.Info), body)
 	}
 	if !c.session.Extended {
 		return true // UDT ignores the types it does not know

@@ -84,7 +84,7 @@ func (r *receiver) ReadMessage(p []byte) (int, error) {
 }
 
 // onDrop takes the sender's word that some packets will never come, and reports whether it was valid.
-func (r *receiver) onDrop(at time.Duration, word wire.MessageWord, body []byte) bool {
+func (r *receiver) onDrop(now, at time.Duration, word wire.MessageWord, body []byte) bool {
 	dropped, ok := wire.ParseDrop(body)
 	first := r.number(dropped.First)
 	last := first + dropped.Last.Sub(dropped.First)
@@ -113,7 +113,7 @@ func (r *receiver) onDrop(at time.Duration, word wire.MessageWord, body []byte) 
 		r.inbox.scanInOrder()
 		n = r.buf.NextMissing(min(max(n+1, r.next), end), end)
 	}
-	r.ack.schedule(at)
+	r.ack.schedule(now)
 	r.checkWindow()
 	return true
 }

@@ -105,11 +105,7 @@ func (r *receiver) onData(now time.Duration, in *Input, h wire.Header, payload [
 		}
 		r.ack.onStored(now, in, len(payload))
 	}
-	if r.ack.dueAt == Never && r.ack.conversing {
-		r.ack.schedule(now) // the application has had no time to answer yet
-	} else if r.ack.dueAt == Never {
-		r.ack.schedule(in.At)
-	}
+	r.ack.schedule(now)
 	return true
 }
 
