@@ -35,12 +35,9 @@ type gaps struct {
 
 // missingUpTo records that the packets from reached up to end are missing, if there are any.
 func (g *gaps) missingUpTo(at time.Duration, end uint64) {
-	if end > g.q.reached {
-		g.add(at, end)
+	if end <= g.q.reached {
+		return
 	}
-}
-
-func (g *gaps) add(at time.Duration, end uint64) {
 	for _, queue := range [...]*buffer.Ring[gap]{&g.fresh, &g.reported} {
 		for queue.Len() > 0 && queue.At(0).to <= g.q.next {
 			queue.Pop() // filled already, and only waiting to be found so

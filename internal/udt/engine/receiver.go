@@ -111,10 +111,6 @@ func (r *receiver) onData(now time.Duration, in *Input, h wire.Header, payload [
 
 // onFilled accounts for packet n, which is now present.
 func (r *receiver) onFilled(at time.Duration, n uint64) {
-	if nothingMissing := r.next == r.reached; nothingMissing && n == r.next {
-		r.next, r.reached = n+1, n+1
-		return
-	}
 	r.gaps.missingUpTo(at, n)
 	r.reached = max(r.reached, n+1)
 	if n <= r.next {
