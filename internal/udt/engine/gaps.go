@@ -8,12 +8,8 @@ import (
 	"github.com/xdpudt/xdpudt/internal/udt/wire"
 )
 
-const (
-	// reorderMemory is how long the tolerance for reordering stays up unaided.
-	reorderMemory = 10 * time.Second
-	// reorderPackets is a displacement that is tolerated at any rate.
-	reorderPackets = 32
-)
+// reorderMemory is how long the tolerance for reordering stays up unaided.
+const reorderMemory = 10 * time.Second
 
 // gap is the packets in [from, to), some of which may have arrived since.
 type gap struct {
@@ -49,25 +45,15 @@ func (g *gaps) missingUpTo(at time.Duration, end uint64) {
 
 // onLate learns from a packet that came after a later one. A retransmission carries
 // a new timestamp, so only a packet that really was overtaken counts.
-func (g *gaps) onLate(at, sent time.Duration, bitsPerSecond float64) {
+func (g *gaps) onLate(at, sent time.Duration) {
 	if sent > g.sent {
 		return
 	}
-	late := min((at-g.arrived)+(g.sent-sent), g.mostLateness(bitsPerSecond))
+	// The bound keeps one stray packet from delaying every retransmission.
+	late := min((at-g.arrived)+(g.sent-sent), max(g.q.hostRTT.mean(), 5*cc.SYN))
 	if late >= g.lateness/2 {
 		g.lateness, g.latenessAt = max(g.lateness, late), at
 	}
-}
-
-// mostLateness keeps one stray packet from delaying every retransmission. On a slow
-// line a few packets take longer than a round trip.
-func (g *gaps) mostLateness(bitsPerSecond float64) time.Duration {
-	most := max(g.q.hostRTT.mean(), 5*cc.SYN)
-	if bitsPerSecond > 0 {
-		seconds := reorderPackets * 8 * float64(g.q.packetBytes()) / bitsPerSecond
-		most = max(most, time.Duration(min(seconds, 2)*float64(time.Second)))
-	}
-	return most
 }
 
 // reorderWait is how long a gap is given to fill by itself.

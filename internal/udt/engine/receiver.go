@@ -87,7 +87,7 @@ func (r *receiver) onData(now time.Duration, in *Input, h wire.Header, payload [
 	switch outcome {
 	case buffer.Duplicate:
 		r.traffic.Duplicates++
-		r.gaps.onLate(in.At, sent, r.arrivals.rate)
+		r.gaps.onLate(in.At, sent)
 	case buffer.NoRoom:
 		r.traffic.BufferDrops++
 		r.refused = max(r.refused, n+1)
@@ -95,7 +95,7 @@ func (r *receiver) onData(now time.Duration, in *Input, h wire.Header, payload [
 		r.traffic.BytesReceived += uint64(len(payload))
 		r.unreadBytes += int64(len(payload))
 		if n < r.reached {
-			r.gaps.onLate(in.At, sent, r.arrivals.rate)
+			r.gaps.onLate(in.At, sent)
 		} else {
 			r.gaps.sent, r.gaps.arrived = sent, in.At
 		}
