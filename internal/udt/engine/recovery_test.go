@@ -263,6 +263,23 @@ func TestTheSendQueueFollowsTheRate(t *testing.T) {
 	}
 }
 
+func TestTheSendQueueGrowsForAWriterThatWakesLate(t *testing.T) {
+	const packetsPerSecond, payload = 20_000, 1456
+	const lateness, length = 20 * time.Millisecond, time.Second
+	p := newPair(t, setup{rtt: time.Millisecond, controller: func() cc.Controller { return steady{Rate: packetsPerSecond} }})
+	block := make([]byte, maxBacklogBytes)
+	for end := p.now + length; p.now < end; p.b.got = nil {
+		if _, err := p.a.Write(block); err != nil {
+			t.Fatal(err)
+		}
+		p.must(time.Second, "the writer's wake-up", p.a.Writable)
+		p.run(lateness, nil)
+	}
+	if share := float64(p.a.traffic.BytesSent) / payload / packetsPerSecond / length.Seconds(); share < 0.7 {
+		t.Errorf("the sender kept %.2f of its rate", share)
+	}
+}
+
 // While only retransmissions are sent, the peer never hears of a lost tail.
 func TestALostTailIsNotInFlightBehindRetransmissions(t *testing.T) {
 	p := newPair(t, setup{rtt: 100 * time.Millisecond, controller: func() cc.Controller { return steady{Rate: 100} }})
