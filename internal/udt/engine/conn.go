@@ -135,14 +135,6 @@ func (c *Conn) onAck(now time.Duration, in *Input, h wire.Header, body []byte) b
 	return ok && h.IsData() && (!k.listens() || r.onData(now, in, h, body))
 }
 
-// SetBufferBytes changes the bound on both buffers. The receive buffer cannot
-// outgrow the window in the handshake.
-func (c *Conn) SetBufferBytes(n int) {
-	r := &c.receiver
-	c.cfg.SendBufferBytes = n
-	r.setMaxWindow(n / c.session.PayloadBytes)
-}
-
 // The rest deals with an xdpudt peer that has restarted or moved. The host has
 // matched a random socket ID by then, and a sequence number has to match too.
 
@@ -178,7 +170,6 @@ func (c *Conn) Plausible(h wire.Header, body []byte) bool {
 // Moved reports that packets take a new path. The ping makes the peer ask for
 // what the old one lost.
 func (c *Conn) Moved(now time.Duration) {
-	s := &c.sender
-	s.recovery.restart(now)
+	c.recovery.restart(now)
 	c.acks.ping()
 }

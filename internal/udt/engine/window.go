@@ -20,8 +20,11 @@ type window struct {
 	behind bool
 }
 
-func (r *receiver) setMaxWindow(packets int) {
-	r.window.most = uint64(min(max(packets, plainMinWindow+1), r.session.Window))
+// SetBufferBytes changes the bound on both buffers. The receive buffer cannot
+// outgrow the window in the handshake.
+func (r *receiver) SetBufferBytes(n int) {
+	r.cfg.SendBufferBytes = n
+	r.window.most = uint64(min(max(n/r.session.PayloadBytes, plainMinWindow+1), r.session.Window))
 	r.ack.dueAt = 0
 }
 
