@@ -26,7 +26,7 @@ type filling struct {
 // caches. A sync.Pool alone would not: pages are taken on one core and freed
 // on another, and between cores it gives the oldest first.
 type pool struct {
-	mu   sync.Mutex
+	mu   sync.Mutex // only ever tried, since loops and callers share it
 	warm []*page
 	cold sync.Pool // the overflow, which the garbage collector may take
 }
@@ -50,24 +50,26 @@ func (s *poolSet) get(class int) *page {
 }
 
 func (p *pool) take() (pg *page) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if last := len(p.warm) - 1; last >= 0 {
-		pg, p.warm[last] = p.warm[last], nil
-		p.warm = p.warm[:last]
-	} else {
-		pg, _ = p.cold.Get().(*page)
+	if p.mu.TryLock() {
+		defer p.mu.Unlock()
+		if last := len(p.warm) - 1; last >= 0 {
+			pg, p.warm[last] = p.warm[last], nil
+			p.warm = p.warm[:last]
+			return pg
+		}
 	}
+	pg, _ = p.cold.Get().(*page)
 	return pg
 }
 
 func (pg *page) free() {
 	p := pg.home
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if len(p.warm) < warmPages {
-		p.warm = append(p.warm, pg)
-	} else {
-		p.cold.Put(pg)
+	if p.mu.TryLock() {
+		defer p.mu.Unlock()
+		if len(p.warm) < warmPages {
+			p.warm = append(p.warm, pg)
+			return
+		}
 	}
+	p.cold.Put(pg)
 }
