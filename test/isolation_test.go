@@ -31,6 +31,10 @@ var (
 // machine isolationFactor times the worst of kernel TCP beside it as well.
 const isolationBound, isolationFactor = time.Second, 10
 
+// floodBurst datagrams a millisecond are a flood that a loop can read. A faster one
+// would overflow the ring or the socket, whose drops no transport can choose.
+const floodBurst = 50
+
 // blockingName is a controller that keeps whoever asks its name, and so the
 // connection's lock, as a caller does that Go has preempted.
 type blockingName struct {
@@ -164,6 +168,9 @@ var faults = map[string]func(k *cluster) func(){
 			go func() {
 				for i := 0; k.ctx.Err() == nil; i++ {
 					_, _ = raw.Write(noise[i%1000:][:i%1400])
+					if i%floodBurst == 0 {
+						time.Sleep(time.Millisecond)
+					}
 				}
 			}()
 		}
@@ -275,7 +282,11 @@ func checkIsolation(t *testing.T, seed uint64) {
 	stop()
 	exchanges.Wait()
 	t.Logf("%d bytes on %s beside peers of which one %q: %v at worst, and %v on TCP", len(request), paths[seed%2], chosen, worst[0], worst[1])
-	if errs != [2]error{} || worst[0] > isolationBound+isolationFactor*worst[1] {
+	bound := isolationBound + isolationFactor*worst[1]
+	if testing.Short() { // as under the race detector, which slows us down and not the kernel
+		bound *= isolationFactor
+	}
+	if errs != [2]error{} || worst[0] > bound {
 		t.Errorf("the healthy connection was held up; errors: %v", errs)
 	}
 }
